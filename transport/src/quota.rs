@@ -23,7 +23,11 @@ impl Quota {
     }
 
     pub fn is_spent(&self) -> bool {
-        self.held_by_all.load(Relaxed) >= self.limit
+        self.held_by_all() >= self.limit
+    }
+
+    pub fn held_by_all(&self) -> u64 {
+        self.held_by_all.load(Relaxed)
     }
 
     pub fn held(&self) -> u64 {

@@ -13,6 +13,9 @@ use crate::quota::Quota;
 const PAGE: u64 = 64 << 10;
 /// Enough to cover what is read between two turns of the driver.
 const MAX_SPARE: usize = 32;
+/// Among more streams than this, one's spare pages are out of the cache by its next turn. The
+/// allocator hands out what another has just freed.
+const FEW_STREAMS: u64 = 8;
 
 #[derive(Debug)]
 pub(super) struct Pages {
@@ -72,7 +75,8 @@ impl Pages {
         self.start += len;
         if self.start.is_multiple_of(PAGE) {
             self.spare.extend(self.live.pop_front().flatten());
-            self.keep_spare(if self.memory.is_spent() { 0 } else { MAX_SPARE });
+            let is_one_of_few = FEW_STREAMS * self.memory.held() >= self.memory.held_by_all();
+            self.keep_spare(if is_one_of_few && !self.memory.is_spent() { MAX_SPARE } else { 0 });
         }
         bytes
     }

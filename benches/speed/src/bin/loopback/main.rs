@@ -102,8 +102,9 @@ fn crowd() -> anyhow::Result<Vec<Figure>> {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     let vx = Transport::vx();
-    let rounds = rounds(3, || {
-        let (one, rates) = (one_flow(&vx)?, trials::bulk(&vx, CROWD, 2 * SPAN, 2 * SPAN)?);
+    let rounds = rounds(ROUNDS, || {
+        let (before, rates) = (one_flow(&vx)?, trials::bulk(&vx, CROWD, 2 * SPAN, 2 * SPAN)?);
+        let one = before.midpoint(one_flow(&vx)?);
         let total: f64 = rates.iter().sum();
         let slowest = rates.iter().copied().fold(f64::INFINITY, f64::min);
         let fairness = total * total / (CROWD as f64 * rates.iter().map(|rate| rate * rate).sum::<f64>());
