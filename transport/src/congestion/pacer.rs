@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::Time;
+use crate::datagram::MAX_BATCH_PACKETS;
 use crate::units::Rate;
 
 /// A batch lasts this long at the pacing rate: long enough to spare system calls and wake-ups,
@@ -12,47 +13,88 @@ const BATCH_TIME: Duration = Duration::from_micros(250);
 const WORTH_A_WAKE_UP: u64 = 4;
 /// Enough for a full batch from each of a thousand flows that share a core.
 const MAX_STRETCH: Duration = Duration::from_millis(50);
+/// A batch may have a packet for each round trip that fits in so many seconds. At any rate of the
+/// link, that queues a quarter of what `steady` aims for.
+const SHORT_PATH: f64 = 0.002;
 /// Stalls do come in pairs, but not so many in a row.
 const LATE_WAKE_UPS_OF_OVERLOAD: u8 = 5;
 
+/// Lateness beyond the slack is written off while it comes to less than this part of the time...
+const PARDONED_PART: u32 = 16;
+/// ...taken over about a second and a half.
+const MAX_PARDON: Duration = Duration::from_millis(100);
+/// The rest is owed, up to this...
+const MAX_DEBT: Duration = Duration::from_millis(20);
+/// ...and made up at so many times the rate.
+const CATCH_UP: u32 = 2;
+/// A controller that falls to this part of its rate is draining a queue, so nothing stays owed.
+const BRAKING: f64 = 0.75;
+
+/// A link that has idled through a stall cannot carry that time's packets later, so after a rare
+/// stall they are not sent. A host that stalls all the time does send them, or it would never reach
+/// its rate: the queue that this makes carries the link through the next stall.
 #[derive(Debug)]
 pub(crate) struct Pacer {
-    next_release: Time,
-    /// How much lateness, of a timer or of the host, may be made up afterwards.
+    /// When the next packet is due at the rate, and when at the soonest while catching up.
+    due: Time,
+    soonest: Time,
+    /// How much lateness, of a timer or of the host, is made up at once.
     slack: Duration,
+    /// How much more may yet be written off.
+    pardon: Duration,
     /// The sender was waiting for something else, and earns nothing for that time.
     resting: bool,
     last_sent: Time,
+    last_rate: Rate,
+    overload: Overload,
+}
+
+/// A host that is late once has stalled. One that is late every time is overloaded, and only fewer,
+/// larger batches can help it.
+#[derive(Debug, Default)]
+struct Overload {
     /// The lateness beyond the slack at the last wake-up.
     last_lost: Duration,
     /// Rises with each wake-up that is later than the slack, and falls with each other one.
     late_wake_ups: u8,
-    /// Lateness that recurs. It is made up too, and batches are longer by as much.
+    /// Lateness that recurs. It adds to the slack, and batches are longer by as much.
     stretch: Duration,
+}
+
+/// A slow flow on a fast link may send whole batches, which cost both hosts far less. The round trip
+/// is timed by a batch's last packet, so a link on which they would queue makes them small again.
+pub(crate) fn harmless_batch(rtt_seconds: f64) -> u64 {
+    ((SHORT_PATH / rtt_seconds) as u64).min(MAX_BATCH_PACKETS as u64)
 }
 
 impl Pacer {
     pub fn new(slack: Duration) -> Self {
-        let (last_lost, late_wake_ups, stretch) = Default::default();
         Self {
-            next_release: Time::ZERO,
+            due: Time::ZERO,
+            soonest: Time::ZERO,
             slack,
+            pardon: MAX_PARDON,
             resting: true,
             last_sent: Time::ZERO,
-            last_lost,
-            late_wake_ups,
-            stretch,
+            last_rate: Rate::ZERO,
+            overload: Overload::default(),
         }
     }
 
     /// How many packets of `size` to send together at `rate`.
     pub fn batch(&self, rate: Rate, size: usize) -> u64 {
-        let packets_in = |time| rate.bytes_in(time + self.stretch) / size as u64;
+        let packets_in = |time| rate.bytes_in(time + self.overload.stretch) / size as u64;
         WORTH_A_WAKE_UP.clamp(packets_in(BATCH_TIME), packets_in(2 * BATCH_TIME)).max(1)
     }
 
+    /// The same on a path whose round trip is `rtt`. On a very short one it may be more.
+    pub fn batch_on_path(&self, rate: Rate, size: usize, rtt: Duration) -> u64 {
+        let affordable = rate.bytes_in(MAX_STRETCH) / size as u64;
+        self.batch(rate, size).max(harmless_batch(rtt.as_secs_f64()).min(affordable))
+    }
+
     pub fn next_release(&self) -> Time {
-        self.next_release
+        self.due.max(self.soonest)
     }
 
     pub fn rest(&mut self) {
@@ -60,20 +102,34 @@ impl Pacer {
     }
 
     pub fn on_sent(&mut self, now: Time, bytes: u64, rate: Rate) {
+        let released = self.next_release();
         if self.resting {
-            self.stretch /= 2;
-        } else if now - self.last_sent >= BATCH_TIME || self.next_release > self.last_sent {
-            self.on_wake_up(now - self.next_release.max(self.last_sent));
+            self.overload.stretch /= 2;
+        } else if now - self.last_sent >= BATCH_TIME || released > self.last_sent {
+            self.overload.on_wake_up((now - released.max(self.last_sent)).saturating_sub(self.slack));
         }
-        let earliest = if self.resting { now } else { now - self.slack - self.stretch };
-        self.next_release = self.next_release.max(earliest) + rate.time_for(bytes);
-        (self.resting, self.last_sent) = (false, now);
+        let earliest = if self.resting { now } else { now - self.slack - self.overload.stretch };
+        let owed = self.write_off(now, earliest - self.due, rate);
+        let interval = rate.time_for(bytes);
+        self.due = self.due.max(earliest - owed) + interval;
+        self.soonest = self.soonest.max(earliest) + interval / CATCH_UP;
+        (self.resting, self.last_sent, self.last_rate) = (false, now, rate);
     }
 
-    /// A host that is late once has stalled. One that is late every time is overloaded, and only
-    /// fewer, larger batches can help it.
-    fn on_wake_up(&mut self, lateness: Duration) {
-        let lost = lateness.saturating_sub(self.slack);
+    /// Returns how much of `lateness` stays owed.
+    fn write_off(&mut self, now: Time, lateness: Duration, rate: Rate) -> Duration {
+        self.pardon = MAX_PARDON.min(self.pardon + (now - self.last_sent) / PARDONED_PART);
+        if self.resting || rate.bytes_per_second() < BRAKING * self.last_rate.bytes_per_second() {
+            return Duration::ZERO;
+        }
+        let pardoned = lateness.min(self.pardon);
+        self.pardon -= pardoned;
+        MAX_DEBT.min(lateness - pardoned)
+    }
+}
+
+impl Overload {
+    fn on_wake_up(&mut self, lost: Duration) {
         let step = if lost.is_zero() { -1 } else { 1 };
         self.late_wake_ups =
             self.late_wake_ups.saturating_add_signed(step).min(2 * LATE_WAKE_UPS_OF_OVERLOAD);
@@ -105,6 +161,19 @@ mod tests {
     }
 
     #[test]
+    fn a_slow_flow_sends_whole_batches_only_on_a_path_that_shows_no_delay_for_them() {
+        let batch = |megabits: f64, micros| {
+            Pacer::new(ms(1)).batch_on_path(
+                Rate::from_bits_per_second(megabits * 1e6),
+                1472,
+                Duration::from_micros(micros),
+            )
+        };
+        assert_eq!([40, 400, 4000].map(|micros| batch(20.0, micros)), [50, 5, 1]);
+        assert_eq!(batch(1.0, 40), 4, "and one at least every 50 ms");
+    }
+
+    #[test]
     fn batches_grow_while_the_host_is_overloaded_but_not_for_a_stall() {
         let (mut pacer, rate) = (Pacer::new(ms(1)), Rate::from_bytes_per_second(1e6));
         let mut batches = |turns: &mut dyn Iterator<Item = u64>| {
@@ -123,6 +192,15 @@ mod tests {
         let packets: u64 = overloaded.iter().sum();
         assert!((700..=1020).contains(&packets) && packets > 5 * overloaded.len() as u64, "{overloaded:?}");
         assert!(batches(&mut (1080..1200)).ends_with(&[1; 50]));
+    }
+
+    #[test]
+    fn a_host_that_stalls_all_the_time_reaches_its_rate_without_a_burst() {
+        let mut pacer = Pacer::new(ms(1));
+        let running = (0..10_000).filter(|now| now % 20 >= 8);
+        let released: Vec<_> = running.map(|now| packets_released(&mut pacer, at_ms(now))).collect();
+        assert!((9200..10_000).contains(&released.iter().sum::<u32>()));
+        assert!(released.iter().all(|&together| together <= 3));
     }
 
     #[test]

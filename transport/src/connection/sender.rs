@@ -187,7 +187,7 @@ impl Sender {
     }
 
     pub fn stats(&self, now: Time) -> Stats {
-        let Allowance { window, rate, packet_size } = self.allowance();
+        let Allowance { window, rate, packet_size, .. } = self.allowance();
         Stats {
             bytes_sent: self.buffer.bytes_sent(),
             bytes_acked: self.buffer.bytes_acked(),
@@ -213,7 +213,12 @@ impl Sender {
         let packet_size = self.packet_size.current();
         let bytes_per_second = self.controller.pacing_rate().bytes_per_second().max(packet_size as f64);
         let window = self.controller.window().max(2 * packet_size as u64);
-        Allowance { window, rate: Rate::from_bytes_per_second(bytes_per_second), packet_size }
+        Allowance {
+            window,
+            rate: Rate::from_bytes_per_second(bytes_per_second),
+            packet_size,
+            rtt: self.rtt.smoothed,
+        }
     }
 
     fn write_ahead(&self) -> u64 {

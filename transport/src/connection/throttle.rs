@@ -30,6 +30,7 @@ pub(super) struct Allowance {
     pub window: u64,
     pub rate: Rate,
     pub packet_size: usize,
+    pub rtt: Duration,
 }
 
 #[derive(Debug)]
@@ -72,7 +73,13 @@ impl Throttle {
             Err(Hold::Pacing)
         } else {
             let room = (allowance.window - in_flight).div_ceil(allowance.packet_size as u64);
-            Ok(room.min(self.pacer.batch(self.rate(allowance), allowance.packet_size)))
+            let (rate, size) = (self.rate(allowance), allowance.packet_size);
+            // Whoever sets a limit wants it kept over short times too.
+            Ok(room.min(if self.limit.is_some() {
+                self.pacer.batch(rate, size)
+            } else {
+                self.pacer.batch_on_path(rate, size, allowance.rtt)
+            }))
         }
     }
 

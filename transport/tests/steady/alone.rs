@@ -72,6 +72,29 @@ fn a_new_route_becomes_the_base() {
 }
 
 #[test]
+fn so_does_one_that_grows_longer_by_degrees() {
+    let growth: String =
+        (1..=50).map(|step| format!(",{}ms:rtt={}us", 3000 + 100 * step, 40_000 + 400 * step)).collect();
+    for flaw in ["loss=0%", "loss=0.05%", "jitter=4ms"] {
+        alone(&format!("rate=50M,rtt=40ms,buffer=200ms,{flaw}{growth}"), 20.0, 25.0)
+            .assert_full_and_short(0.97, 10.0);
+    }
+}
+
+#[test]
+fn a_link_that_pauses_before_a_short_buffer_sets_no_ceiling() {
+    // For 6 ms of every 300, a faster link before the bottleneck holds its packets back.
+    let pauses: String = (300..8000)
+        .step_by(300)
+        .map(|at| format!(",{at}ms:batch={}ms,{}ms:batch=0ms", at + 6, at + 5))
+        .collect();
+    let mut bench = Bench::new("rate=300M,rtt=50ms,buffer=2ms");
+    let pausing = bench.sim.link(&format!("rate=10G{pauses}").parse().unwrap());
+    bench.sim.flow(&Flow::over([pausing, bench.link]));
+    bench.measure(3.0, 8.0).assert_full_and_short(0.95, 2.1);
+}
+
+#[test]
 fn a_queue_on_the_way_back_is_not_ours() {
     let mut bench = Bench::new("rate=50M,up_rate=10M,rtt=40ms,buffer=100ms");
     bench.steady(0.0);

@@ -48,6 +48,22 @@ fn a_stalling_host_causes_no_burst_and_no_false_rival() {
 }
 
 #[test]
+fn hosts_that_run_two_thirds_of_the_time_still_fill_the_link() {
+    let busy = Host::default().stalls(secs(0.008), secs(0.000_3)..=secs(0.008));
+    let mut bench = Bench::new("rate=100M,rtt=60ms");
+    bench.add("steady", |flow| flow.hosts(busy.clone(), busy));
+    bench.measure(3.0, 12.0).assert_full_and_short(0.88, 12.0);
+}
+
+#[test]
+fn a_receiver_that_is_slow_to_wake_is_no_queue() {
+    let drowsy = Host::default().stalls(secs(0.000_01), secs(0.000_5)..=secs(0.001));
+    let mut bench = Bench::new("rate=2G,rtt=50us,buffer=5ms");
+    bench.add("steady", |flow| flow.hosts(Host::default(), drowsy));
+    bench.measure(0.3, 0.8).assert_full_and_short(0.9, 2.0);
+}
+
+#[test]
 fn an_idle_sender_resumes_without_a_burst() {
     let mut bench = Bench::new("rate=50M,rtt=40ms");
     let sender = bench.add("steady", |flow| flow.send(Traffic::endless().on_off(secs(3.0), secs(7.0))));

@@ -22,6 +22,16 @@ fn flows_at_10_and_200_ms_share_whichever_comes_first() {
 }
 
 #[test]
+fn a_short_path_that_joins_a_long_one_does_not_swing_against_it() {
+    for seed in 1..=8 {
+        let mut bench = Bench::seeded(seed, "rate=100M,rtt=10ms,buffer=200ms");
+        let flows =
+            [bench.steady(5.0 + 0.01 * seed as f64), bench.add("steady", |flow| flow.extra_rtt(secs(0.19)))];
+        bench.measure(22.0, 28.0).assert_fair(&flows, 0.95);
+    }
+}
+
+#[test]
 fn thirty_two_flows_stay_fair_and_lossless() {
     for stagger in [0.0, 0.4] {
         let mut bench = Bench::new("rate=100M,rtt=40ms,buffer=100ms");

@@ -2,6 +2,7 @@
 
 use super::BytesPerSecond;
 use super::ceiling::{Ceiling, Hit};
+use super::hiccup::Hiccup;
 use super::passage::{Log, Passage};
 use super::sight::{Level, Sight};
 use super::target::{Law, Situation, large_queue};
@@ -17,7 +18,7 @@ const APP_LIMITED_DECAY: f64 = 0.9;
 /// one when that is below this part of it, or while accelerating.
 const COLLAPSE: f64 = 0.75;
 
-/// A host that delivers this part of the bandwidth is keeping up.
+/// A host that delivers this part of what it was asked for is keeping up.
 const REACHED: f64 = 0.8;
 /// Fewer packets a round would leave too few samples to steer by.
 const MIN_PACKETS_A_ROUND: f64 = 2.0;
@@ -26,22 +27,16 @@ const MIN_PACKETS_A_ROUND: f64 = 2.0;
 pub struct Cruise {
     pub log: Log,
     pub ceiling: Option<Ceiling>,
+    pub hiccup: Option<Hiccup>,
     law: Law,
 }
 
 impl Cruise {
     /// Updates the bandwidth, and returns the pacing rate.
     pub fn on_tick(&mut self, tick: &Tick, sight: &mut Sight, is_losing: bool) -> BytesPerSecond {
-        let mut delivered = sight.bandwidth;
-        if let Some(latest) = self.log.passage(1) {
-            let kept = 1.0 - sight.loss.random();
-            delivered = latest.delivered;
-            let is_settled = |longer: &Passage| {
-                !self.law.is_accelerating() && latest.delivered > COLLAPSE * longer.delivered
-            };
-            let passage = self.log.passage(2).filter(is_settled).unwrap_or(latest);
-            sight.bandwidth = bandwidth(tick, sight, &passage, passage.delivered / kept);
-        }
+        self.mind_hiccup(tick, sight, is_losing);
+        let delivered = self.delivered(sight);
+        sight.bandwidth = self.estimate(tick, sight).unwrap_or(sight.bandwidth);
         self.mind_ceiling(tick, sight, delivered, is_losing);
         let (ceiling, limit) = self
             .ceiling
@@ -52,9 +47,8 @@ impl Cruise {
         let situation = self.situation(tick, sight);
         // An empty queue says nothing about a rate that the host did not reach.
         let is_empty = sight.level() == Level::Empty;
-        if !tick.app_limited
-            && (!is_empty || delivered >= REACHED * (1.0 - sight.loss.random()) * sight.bandwidth)
-        {
+        let asked = self.log.passage(1).map_or(sight.bandwidth, |latest| latest.served.min(sight.bandwidth));
+        if !tick.app_limited && (!is_empty || delivered >= REACHED * (1.0 - sight.loss.random()) * asked) {
             self.law.on_tick(&situation, is_empty);
         }
         let factor = if tick.app_limited && situation.error > 0.0 {
@@ -63,6 +57,36 @@ impl Cruise {
             self.law.factor(&situation)
         };
         (factor * sight.bandwidth).min(limit).max(MIN_PACKETS_A_ROUND * sight.packet_a_round())
+    }
+
+    /// In the last round. After a burst of loss, in the part of it that was spared.
+    fn delivered(&self, sight: &Sight) -> BytesPerSecond {
+        let spared =
+            self.hiccup.as_ref().and_then(|_| self.log.unpaused(1)).map_or(0.0, |spared| spared.delivered);
+        self.log
+            .passage(1)
+            .map_or(sight.bandwidth, |latest| latest.delivered.max(spared.min(sight.bandwidth)))
+    }
+
+    fn estimate(&self, tick: &Tick, sight: &Sight) -> Option<BytesPerSecond> {
+        let latest = self.log.passage(1)?;
+        let is_settled =
+            |longer: &Passage| !self.law.is_accelerating() && latest.delivered > COLLAPSE * longer.delivered;
+        let (rounds, passage) =
+            self.log.passage(2).filter(is_settled).map_or((1, latest), |longer| (2, longer));
+        let unpaused = self.log.unpaused(rounds).unwrap_or(passage);
+        // Leaving pauses out may keep the bandwidth up, but never raises it.
+        Some(bandwidth(tick, sight, &passage).max(bandwidth(tick, sight, &unpaused).min(sight.bandwidth)))
+    }
+
+    fn mind_hiccup(&mut self, tick: &Tick, sight: &mut Sight, is_losing: bool) {
+        let decided = self.hiccup.take_if(|hiccup| hiccup.is_decided(tick));
+        if let Some(hiccup) = decided.filter(|hiccup| hiccup.was_alone(tick) && sight.level() < Level::High) {
+            (self.ceiling, sight.bandwidth) = (hiccup.ceiling, hiccup.bandwidth);
+        }
+        if is_losing && self.hiccup.is_none() {
+            self.hiccup = Hiccup::suspect(tick, sight, self.ceiling.as_ref());
+        }
     }
 
     fn mind_ceiling(&mut self, tick: &Tick, sight: &Sight, delivered: BytesPerSecond, is_losing: bool) {
@@ -97,7 +121,8 @@ impl Cruise {
 
 /// Only what was delivered can raise the estimate, and only a busy link can lower it. So a stall,
 /// which lowers the delivered rate and empties the queue, does neither.
-fn bandwidth(tick: &Tick, sight: &Sight, passage: &Passage, delivered: BytesPerSecond) -> BytesPerSecond {
+fn bandwidth(tick: &Tick, sight: &Sight, passage: &Passage) -> BytesPerSecond {
+    let delivered = passage.delivered / (1.0 - sight.loss.random());
     let (before, proven) = (sight.bandwidth, passage.served.min(DELIVERY_MARGIN * delivered));
     let was_busy = sight.level_of(sight.delay.queue(passage.least_delay)) > Level::Empty;
     let is_large = -sight.error(sight.queue) > large_queue(sight.target(), tick.round.as_secs_f64());

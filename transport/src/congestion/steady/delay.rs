@@ -23,6 +23,9 @@ pub struct Delay {
     updated: Time,
     /// How far above the base the delay may be with the queue still empty.
     jitter: Seconds,
+    /// How far dips may yet raise the base for jitter, and the most jitter that there has been.
+    may_hide: Seconds,
+    most_jitter: Seconds,
     roughness: Roughness,
     last_roughness: Option<Seconds>,
     reached_base: bool,
@@ -48,6 +51,8 @@ impl Delay {
             base_round_trip: f64::INFINITY,
             updated: Time::ZERO,
             jitter: 0.0,
+            may_hide: 0.0,
+            most_jitter: 0.0,
             roughness: Roughness::default(),
             last_roughness: None,
             reached_base: false,
@@ -60,6 +65,7 @@ impl Delay {
         // A forward queue that the round trip does not show is the clocks drifting apart.
         let phantom = self.queue(sample.delay) - (sample.round_trip - self.base_round_trip);
         self.base += phantom.min(MAX_DRIFT * sample.sent_at.seconds_since(self.updated)).max(0.0);
+        self.may_hide = self.most_jitter.min(self.may_hide + (self.base - sample.delay).max(0.0));
         self.base = self.base.min(sample.delay);
         self.updated = sample.sent_at;
         self.roughness.add(sample);
@@ -74,6 +80,8 @@ impl Delay {
             // It counts once two rounds in a row have shown it, or at once if this is the first.
             let confirmed = roughness.min(self.last_roughness.replace(roughness).unwrap_or(roughness));
             self.jitter = self.jitter.max(JITTER_PER_ROUGHNESS * confirmed);
+            self.may_hide += (self.jitter - self.most_jitter).max(0.0);
+            self.most_jitter = self.most_jitter.max(self.jitter);
         }
         self.reached_base = false;
         self.flight_time = [0.0, self.flight_time[0]];
@@ -83,8 +91,10 @@ impl Delay {
     ///
     /// Jitter that keeps packets in order hides at high rates: each waits behind the slowest, and
     /// the least delay rises instead. So jitter is remembered until here, where it becomes base.
+    /// That happens once, or dip after dip would hide a rival's queue.
     pub fn on_empty_queue(&mut self, floor: Seconds, target: Seconds) {
-        let hidden = self.queue(floor).min(self.allowance(target) + DRIFT_PER_DIP);
+        let hidden = self.queue(floor).min(self.allowance(target).min(self.may_hide) + DRIFT_PER_DIP);
+        self.may_hide = (self.may_hide - hidden).max(0.0);
         self.base += hidden;
         self.jitter = (self.jitter - hidden).max(0.0) / 2.0;
     }
@@ -92,6 +102,7 @@ impl Delay {
     /// The route has changed, and this packet crossed the new one with the queue empty.
     pub fn adopt(&mut self, sample: &Sample) {
         (self.base, self.base_round_trip) = (sample.delay, sample.round_trip);
+        self.may_hide = self.most_jitter;
     }
 
     /// How far `delay` is above the base.

@@ -30,6 +30,8 @@ pub struct LossMeter {
     scatter: f64,
     /// Losses beyond the margin, summed since there were none: Page's cumulative-sum test.
     excess: f64,
+    /// The last tick's part of that.
+    last_excess: f64,
     has_buffer: bool,
 }
 
@@ -77,7 +79,8 @@ impl LossMeter {
                 1.5 + CHANCE_BURSTS * burst * (100.0 * self.random()).min(1.0),
             )
         };
-        self.excess = (self.excess + lost - allowed * packets).max(0.0);
+        self.last_excess = lost - allowed * packets;
+        self.excess = (self.excess + self.last_excess).max(0.0);
         let is_congested = self.excess > chance;
         if is_congested {
             self.excess = 0.0;
@@ -109,6 +112,10 @@ impl LossMeter {
         } else {
             MAX_RANDOM
         })
+    }
+
+    pub fn last_excess(&self) -> f64 {
+        self.last_excess
     }
 
     pub fn is_lossy(&self) -> bool {

@@ -2,10 +2,12 @@
 //!
 //! This file is the state machine. Each mechanism has a file of its own.
 
+mod backlog;
 mod ceiling;
 mod cruise;
 mod delay;
 mod dip;
+mod hiccup;
 mod loss;
 mod passage;
 mod probe;
@@ -32,6 +34,7 @@ use self::startup::{Landing, Startup};
 use self::ticks::{Sample, Tick, Ticker};
 use self::watch::{Verdict, Watch};
 use super::options::{Options, SpecError, boolean};
+use super::pacer::harmless_batch;
 use super::{Ack, Controller, Loss, Path};
 use crate::Time;
 use crate::units::Rate;
@@ -79,11 +82,13 @@ enum Phase {
 
 /// The window is only a backstop to the pacing rate: this much more than the rate needs...
 const WINDOW_MARGIN: f64 = 1.25;
-/// ...and so many packets.
+/// ...and so many packets, besides a batch on a path that is short enough for whole ones.
 const WINDOW_PACKETS: f64 = 4.0;
 /// While competing, the bandwidth moves this part of the way each tick. It jumps when others drain,
 /// just before we probe, and the probe must not take that for our rate.
 const CONTEST_SMOOTHING: f64 = 0.2;
+/// Beside a long queue, dips come too often for the law to work. Each leaves this part of the bandwidth.
+const YIELDING: f64 = 0.75;
 /// After an outage, start-up begins from this part of the old bandwidth.
 const AFTER_OUTAGE: f64 = 0.25;
 
@@ -132,7 +137,12 @@ impl Steady {
         let (log, level) = (&mut self.cruise.log, self.sight.level());
         match &mut self.phase {
             Phase::FirstFlight | Phase::Dip(_) => {}
-            Phase::Startup(startup) if !is_congested => log.on_rate(tick.now, startup.rate()),
+            Phase::Startup(startup) if !is_congested => {
+                if let Some(passage) = log.passage(1).filter(|_| !tick.app_limited) {
+                    startup.on_round_delivered(passage.delivered);
+                }
+                log.on_rate(tick.now, startup.rate())
+            }
             Phase::Landing(landing) if landing.is_over(&tick.quickest) => {
                 log.forget_samples();
                 self.settled_at = self.settled_at.max(tick.quickest.sent_at);
@@ -170,6 +180,7 @@ impl Steady {
     fn observe(&mut self, tick: &Tick) -> bool {
         let sight = &mut self.sight;
         (sight.round, sight.queue) = (tick.round, sight.delay.queue(tick.quickest.delay));
+        sight.backlog = tick.quickest.backlog();
         self.cruise.log.on_sample(tick.quickest);
         let is_losing = sight.loss.on_tick(tick.packets, matches!(self.phase, Phase::Startup(_)));
         if sight.level() == Level::High {
@@ -211,6 +222,7 @@ impl Steady {
                 sight.bandwidth = bandwidth;
             }
             Verdict::Rival => self.phase = Phase::Compete(Contest::new(self.now, sight)),
+            Verdict::Yield => sight.bandwidth = (YIELDING * sight.bandwidth).max(sight.packet_a_round()),
             Verdict::Undecided => {}
         }
         self.resume();
@@ -228,7 +240,7 @@ impl Steady {
             self.phase = Phase::Compete(contest);
         } else {
             (self.phase, self.cruise) = (Phase::Cruise, Cruise::default());
-            self.watch.acquit(self.now);
+            self.watch.acquit(self.now, contest.has_just_lost());
         }
         self.resume();
     }
@@ -254,7 +266,8 @@ impl Steady {
         };
         let in_flight_for =
             WINDOW_MARGIN * sight.delay.flight_time() + 2.0 * sight.target() + sight.delay.jitter();
-        (rate, rate.max(sight.bandwidth) * in_flight_for + WINDOW_PACKETS * sight.packet_size)
+        let packets = WINDOW_PACKETS + harmless_batch(sight.delay.base_round_trip()) as f64;
+        (rate, rate.max(sight.bandwidth) * in_flight_for + packets * sight.packet_size)
     }
 }
 
@@ -268,6 +281,9 @@ impl Controller for Steady {
         let (sample, tick) = self.ticker.on_ack(ack);
         self.sight.on_sample(&sample);
         self.watch.on_sample(&sample, &self.sight);
+        if let Some(hiccup) = &mut self.cruise.hiccup {
+            hiccup.on_ack(ack.sent_at, ack.packets);
+        }
         match &mut self.phase {
             Phase::FirstFlight => self.phase = Phase::Startup(Startup::new(self.rate)),
             Phase::Startup(startup) => {
@@ -296,6 +312,9 @@ impl Controller for Steady {
     }
 
     fn on_loss(&mut self, loss: &Loss) {
+        if let Some(hiccup) = &mut self.cruise.hiccup {
+            hiccup.on_loss(loss.sent_at, loss.packets);
+        }
         match &mut self.phase {
             _ if loss.sent_at < self.settled_at => {}
             Phase::Compete(contest) if !self.sight.loss.is_lossy() => {

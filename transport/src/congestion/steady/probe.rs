@@ -25,6 +25,8 @@ const MAX_LATE: Duration = Duration::from_secs(3);
 const MIN_STAGE: Duration = Duration::from_millis(40);
 /// The queue is back when this part of its fall has been made up, for so many ticks in a row.
 const RETURNED: (f64, u32) = (0.2, 8);
+/// A delay that moves by less than this part of itself has stood still.
+const STILL: f64 = 0.15;
 
 #[derive(Clone, Debug)]
 pub struct Probe {
@@ -38,6 +40,7 @@ pub struct Probe {
     floor: Sample,
     ticks_off_floor: u32,
     has_restarted: bool,
+    must_move_queue: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,8 +54,8 @@ pub enum Finding {
 }
 
 impl Probe {
-    /// `top` is the highest delay of late.
-    pub fn new(tick: &Tick, top: Seconds, sight: &Sight) -> Self {
+    /// `top` is the highest delay of late. With much of the link, a drain `must_move_queue` if there is one.
+    pub fn new(tick: &Tick, top: Seconds, must_move_queue: bool, sight: &Sight) -> Self {
         let flight_time = (tick.quickest.round_trip - sight.queue).max(0.0);
         let test_from = tick.now + tick.round.mul_f64(DRAIN_ROUNDS).max(MIN_STAGE);
         let prompt_until = test_from + tick.round.mul_f64(PROMPT_ROUNDS).max(MIN_STAGE);
@@ -66,6 +69,7 @@ impl Probe {
             floor: tick.quickest,
             ticks_off_floor: 0,
             has_restarted: false,
+            must_move_queue,
         }
     }
 
@@ -85,10 +89,13 @@ impl Probe {
             return None;
         }
         let (rise, fall) = (sample.delay - self.floor.delay, self.top - self.floor.delay);
+        if self.must_move_queue && fall.abs() < STILL * sight.queue && sight.queue > sight.tolerance() {
+            return Some(Finding::Alone { floor: self.floor, rate: self.rate });
+        }
         let margin = sight.tolerance().max(RETURNED.0 * fall);
         if -rise > margin.max(sight.delay.queue(self.floor.delay) / 2.0) && !self.has_restarted {
             // Our other flows have begun to drain only now.
-            *self = Self { has_restarted: true, ..Self::new(tick, self.top, sight) };
+            *self = Self { has_restarted: true, ..Self::new(tick, self.top, self.must_move_queue, sight) };
             return None;
         }
         self.ticks_off_floor = if rise.abs() > margin { self.ticks_off_floor + 1 } else { 0 };
@@ -113,9 +120,13 @@ mod tests {
 
     /// A probe begun at 40 ms of queue. Its test begins at 140 ms.
     fn is_alone(queue_ms: impl Fn(u64) -> f64) -> bool {
+        finds_itself_alone(false, queue_ms)
+    }
+
+    fn finds_itself_alone(must_move_queue: bool, queue_ms: impl Fn(u64) -> f64) -> bool {
         let mut sight = sight();
         let first = tick(&mut sight, 0, 40.0);
-        let mut probe = Probe::new(&first, first.quickest.delay, &sight);
+        let mut probe = Probe::new(&first, first.quickest.delay, must_move_queue, &sight);
         let finding = (10..5000)
             .step_by(10)
             .find_map(|sent| probe.on_tick(&tick(&mut sight, sent, queue_ms(sent)), &sight));
@@ -134,5 +145,11 @@ mod tests {
         assert!(!is_alone(|sent| if sent < 160 { 5.0 } else { 30.0 }));
         assert!(!is_alone(|sent| if sent < 700 { 0.0 } else { 15.0 }), "by a rival with a rate");
         assert!(!is_alone(|_| 39.5));
+    }
+
+    #[test]
+    fn a_delay_that_a_large_flow_cannot_move_is_no_queue() {
+        assert!(finds_itself_alone(true, |_| 39.5));
+        assert!(!finds_itself_alone(true, |sent| if sent < 160 { 20.0 } else { 40.0 }));
     }
 }

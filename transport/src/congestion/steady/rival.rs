@@ -42,6 +42,12 @@ const EMPTY_TICKS: u32 = 6;
 /// seconds or in round trips, for so many periods without a loss, are given the benefit of the doubt.
 const TAME_QUEUE: (Seconds, f64) = (0.015, 0.7);
 const TAME_PERIODS: u32 = 2;
+/// With this share of the link, so much of any queue is ours.
+const WEIGHTY: f64 = 0.4;
+/// With less, a delay that has stood still from this part of the period on is no crowd's queue...
+const STILL_FROM: f64 = 0.5;
+/// ...unless the window has been cut this often in the period.
+const FLOOD_CUTS: u32 = 10;
 const MIN_PACKETS: f64 = 4.0;
 
 #[derive(Clone, Debug)]
@@ -64,6 +70,10 @@ pub struct Contest {
     tame_periods: u32,
     /// The highest delay since each entry of `JOINING` began to apply.
     tops: [Seconds; 2],
+    /// The lowest and the highest delay since `STILL_FROM`.
+    span: (Seconds, Seconds),
+    /// Since the last probe.
+    cuts: u32,
 }
 
 impl Contest {
@@ -84,6 +94,8 @@ impl Contest {
             has_lost: false,
             tame_periods: 0,
             tops: [f64::NEG_INFINITY; 2],
+            span: (0.0, 0.0),
+            cuts: 0,
         }
     }
 
@@ -101,7 +113,13 @@ impl Contest {
         self.has_lost = true;
         if sent_at >= self.cut_at {
             (self.packets, self.cut_at) = (self.curve.on_congestion(self.packets).max(MIN_PACKETS), now);
+            self.cuts += 1;
         }
+    }
+
+    /// Since the last probe that found the rival.
+    pub fn has_just_lost(&self) -> bool {
+        self.cuts > 0
     }
 
     /// Whether the others have yielded as a crowd of our own flows would, and a rival would not.
@@ -114,7 +132,7 @@ impl Contest {
         self.tame_periods = if self.is_tame && !self.has_lost { self.tame_periods + 1 } else { 0 };
         self.is_tame = true;
         (self.grown_at, self.probed_at, self.tops) = (now, now, [f64::NEG_INFINITY; 2]);
-        (self.train, self.trains_left, self.empty_ticks) = (None, TRAINS, 0);
+        (self.train, self.trains_left, self.empty_ticks, self.cuts) = (None, TRAINS, 0, 0);
         self.probes = self.probes.saturating_add(1);
         self.most_packets =
             if self.probes < OPENING_PROBES { f64::INFINITY } else { LATER_RISE * self.packets };
@@ -157,17 +175,30 @@ impl Contest {
             || tick.quickest.sent_at < self.probed_at + 10 * tick.round;
         self.empty_ticks = if sight.level() == Level::Empty { self.empty_ticks + 1 } else { 0 };
         let is_due = progress >= 1.0 || self.empty_ticks >= EMPTY_TICKS;
-        fallen_from.or(is_due.then_some(delay)).map(|top| Probe::new(tick, top, sight))
+        self.span = if progress < STILL_FROM {
+            (delay, delay)
+        } else {
+            (self.span.0.min(delay), self.span.1.max(delay))
+        };
+        let is_still = progress >= 1.0 && self.span.1 - self.span.0 < sight.tolerance();
+        // A buffer that a flood keeps full stands still too, but loses packets all the time.
+        let must_move_queue =
+            (is_still || self.share(sight).is_some_and(|share| share > WEIGHTY)) && self.cuts < FLOOD_CUTS;
+        fallen_from.or(is_due.then_some(delay)).map(|top| Probe::new(tick, top, must_move_queue, sight))
     }
 
     fn plain_limits(&self, sight: &Sight) -> (BytesPerSecond, f64) {
         (PACING * self.packets * sight.packet_a_round(), self.packets * sight.packet_size)
     }
 
+    /// `None` until a train has measured the link.
+    fn share(&self, sight: &Sight) -> Option<f64> {
+        (self.link.get() > 0.0).then(|| (self.packets * sight.packet_a_round() / self.link.get()).min(0.9))
+    }
+
     fn steer(&mut self, sight: &Sight) {
         let may_rise = self.cut_at <= self.probed_at && self.packets < self.most_packets;
-        let step = if self.link.get() > 0.0 {
-            let share = (self.packets * sight.packet_a_round() / self.link.get()).min(0.9);
+        let step = if let Some(share) = self.share(sight) {
             // Giving way helps nobody once the queue is gone.
             let may_fall = sight.is_deep();
             let wanted =

@@ -27,6 +27,8 @@ pub struct Sight {
 
     /// Of the last tick's quickest packet.
     pub queue: Seconds,
+    /// The part of that at the receiver.
+    pub backlog: Seconds,
     pub delay: Delay,
     pub loss: LossMeter,
     /// The highest base under which `loss` has learned.
@@ -52,6 +54,7 @@ impl Sight {
             bandwidth,
 
             queue: 0.0,
+            backlog: 0.0,
             delay: Delay::new(path.rtt.as_secs_f64()),
             loss: LossMeter::default(),
             loss_base: f64::NEG_INFINITY,
@@ -72,10 +75,11 @@ impl Sight {
         self.level() == Level::Empty && self.queue < self.delay.jitter() + HARMLESS_QUEUE
     }
 
-    /// Whether the queue is as long as a loss-based flow needs to fill the link.
+    /// Whether the network's queue is as long as a loss-based flow needs to fill the link.
     pub fn is_deep(&self) -> bool {
         self.level() > Level::Empty
-            && self.queue - self.delay.allowance(self.target()) > DEEP * self.round.as_secs_f64()
+            && self.queue - self.backlog - self.delay.allowance(self.target())
+                > DEEP * self.round.as_secs_f64()
     }
 
     /// Whether jitter, more than the target, sets the queue that we keep.

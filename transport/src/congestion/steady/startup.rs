@@ -12,6 +12,8 @@ use crate::congestion::{Ack, Path};
 pub const INITIAL_PACKETS: f64 = 10.0;
 /// Acknowledgments are a round old, when the rate was half; 2·ln 2 makes it double each round.
 const GROWTH: f64 = 2.0 * std::f64::consts::LN_2;
+/// While doubling, the rate is about four times what the last round delivered.
+const MAX_LEAD: f64 = 8.0;
 /// However short the path, the first packets are spread over this long.
 const MIN_FIRST_FLIGHT: Duration = Duration::from_millis(1);
 /// Delay must last a tick to end start-up, or this long if that is less. Each moment adds queue.
@@ -52,6 +54,11 @@ impl Startup {
     /// The rate of a round ago, which is as much as acknowledgments have vouched for.
     pub fn proven(&self) -> BytesPerSecond {
         self.rate / 2.0
+    }
+
+    /// A host that cannot keep up meets no queue, and must not go on doubling.
+    pub fn on_round_delivered(&mut self, delivered: BytesPerSecond) {
+        self.rate = self.rate.min(MAX_LEAD * delivered);
     }
 
     pub fn on_ack(&mut self, ack: &Ack, sample: &Sample, sight: &Sight) -> Option<Landing> {
@@ -119,6 +126,13 @@ mod tests {
         let mut startup = Startup::new(RATE);
         startup.on_ack(&Ack { app_limited: true, ..ack(0, RATE) }, &sample(0, 0.0), &sight());
         assert_near(startup.rate(), RATE);
+    }
+
+    #[test]
+    fn nor_does_one_that_the_host_cannot_reach() {
+        let mut startup = Startup::new(100.0 * RATE);
+        startup.on_round_delivered(RATE);
+        assert_near(startup.rate(), MAX_LEAD * RATE);
     }
 
     #[test]

@@ -23,6 +23,9 @@ const LASTING: (f64, Seconds) = (64.0, 8.0);
 const LASTING_LIMIT: f64 = 1.5;
 /// On an empty queue the correction doubles each round, after this many in which it may yet work.
 const ROUNDS_BEFORE_ACCELERATING: f64 = 2.0;
+/// Shorter rounds count for less. Else a flow on a short path takes all the room whenever one on a
+/// long path leaves some, and the two swing against each other for good.
+const MIN_DOUBLING: Seconds = 0.04;
 /// Acceleration may overshoot by about this much queue...
 const MAX_OVERSHOOT: Seconds = 0.02;
 /// ...which as a part of the rate is kept within these bounds.
@@ -41,8 +44,10 @@ pub fn target(rate: BytesPerSecond, packet_size: f64) -> Seconds {
 /// x = b·(1 + gain·(q* − q)/T)
 #[derive(Clone, Debug, Default)]
 pub struct Law {
-    lasting_error: Seconds,
-    empty_ticks: u32,
+    /// In targets, so that it means as much at the next rate.
+    lasting_error: f64,
+    /// For how long the queue has been empty, in rounds of at least `MIN_DOUBLING`.
+    empty_rounds: f64,
     is_empty: bool,
 }
 
@@ -59,14 +64,14 @@ pub struct Situation {
 impl Law {
     pub fn on_tick(&mut self, &Situation { error, target, round, .. }: &Situation, is_empty: bool) {
         // A moment's delay is no reason to start over.
-        self.empty_ticks =
-            if is_empty { self.empty_ticks.saturating_add(1) } else { self.empty_ticks / 4 * 3 };
+        let tick = (round / MIN_DOUBLING).min(1.0) / TICKS_PER_ROUND as f64;
+        self.empty_rounds = if is_empty { self.empty_rounds + tick } else { 0.75 * self.empty_rounds };
         self.is_empty = is_empty;
         // An empty or an overfull queue is a passing event, not a difference between flows.
         let counted = if is_empty || -error > large_queue(target, round) {
             0.0
         } else {
-            error.max(-LASTING_LIMIT * target)
+            (error / target).max(-LASTING_LIMIT)
         };
         self.lasting_error +=
             (counted - self.lasting_error) / (LASTING.0.max(LASTING.1 / round) * TICKS_PER_ROUND as f64);
@@ -77,7 +82,7 @@ impl Law {
     }
 
     fn empty_rounds(&self) -> f64 {
-        if self.is_empty { f64::from(self.empty_ticks) / TICKS_PER_ROUND as f64 } else { 0.0 }
+        if self.is_empty { self.empty_rounds } else { 0.0 }
     }
 
     /// x/b.
@@ -86,7 +91,7 @@ impl Law {
         // another's corrections for their own, and swing against each other.
         let error = error + draining.min(-error - target).max(0.0);
         let urgency = (self.empty_rounds() - ROUNDS_BEFORE_ACCELERATING).clamp(0.0, 30.0).exp2();
-        let push = gain(round) * (urgency * error + LASTING_WEIGHT * self.lasting_error) / round;
+        let push = gain(round) * (urgency * error + LASTING_WEIGHT * self.lasting_error * target) / round;
         let excess = (-error - large_queue(target, round)).max(0.0);
         (1.0 + push.min((MAX_OVERSHOOT / round).clamp(MAX_PUSH.0, MAX_PUSH.1)) - excess / round).max(LEAST)
     }

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::Seconds;
+use super::backlog::Backlog;
 use crate::Time;
 use crate::congestion::Ack;
 
@@ -17,8 +18,7 @@ pub const MIN_ROUND: Duration = Duration::from_millis(4);
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sample {
     pub sent_at: Time,
-    /// One way, until it was acknowledged: a receiver that falls behind is a queue like any other.
-    /// Includes the offset between the clocks.
+    /// One way, with any backlog at the receiver. Includes the offset between the clocks.
     pub delay: Seconds,
     /// The same without the receiver's part.
     pub path_delay: Seconds,
@@ -46,7 +46,14 @@ pub struct Ticker {
     began: Time,
     tick: Option<Tick>,
     count: usize,
+    backlog: Backlog,
     delivered: u64,
+}
+
+impl Sample {
+    pub fn backlog(&self) -> Seconds {
+        self.delay - self.path_delay
+    }
 }
 
 impl Ticker {
@@ -59,7 +66,7 @@ impl Ticker {
         self.delivered += ack.bytes;
         let sample = Sample {
             sent_at: ack.sent_at,
-            delay: ack.one_way_delay() + ack.held.as_secs_f64(),
+            delay: ack.one_way_delay() + self.backlog.on_packet(ack.sent_at, ack.held.as_secs_f64()),
             path_delay: ack.one_way_delay(),
             round_trip: ack.now.seconds_since(ack.sent_at),
             delivered: self.delivered,

@@ -21,7 +21,7 @@ const CONVICTION: (u32, Duration) = (8, Duration::from_secs(1));
 /// So is a short one that outlasts so many scheduled dips.
 const STRIKES: u32 = 2;
 /// A dip that leaves less than this part of the queue had company, or most of the link.
-const UNMOVED: f64 = 0.5;
+const UNMOVED: f64 = 0.3;
 /// A flow that does not compete takes a floor that so many have agreed on for the base.
 const AGREEING_FLOORS: u32 = 5;
 
@@ -54,6 +54,8 @@ pub enum Verdict {
     /// The floor is the new base, and the path serves this rate.
     Rerouted(BytesPerSecond),
     Rival,
+    /// A long queue, to a flow that does not compete.
+    Yield,
     Undecided,
 }
 
@@ -63,9 +65,11 @@ impl Watch {
         Self { competes, clock: DipClock::new(now), pulses, dipped_at: now, base: None, case }
     }
 
-    /// Forgets every suspicion, but keeps time with the other flows.
-    pub fn acquit(&mut self, now: Time) {
+    /// Forgets every suspicion, but keeps time with the other flows. A rival that `has_just_lost`
+    /// may only be slow to fill the queue again, so one failed dip brings the contest back.
+    pub fn acquit(&mut self, now: Time, has_just_lost: bool) {
         *self = Self { clock: self.clock.clone(), ..Self::new(now, self.competes) };
+        self.case.strikes = if has_just_lost { STRIKES - 1 } else { 0 };
     }
 
     pub fn on_sample(&mut self, sample: &Sample, sight: &Sight) {
@@ -112,7 +116,7 @@ impl Watch {
         } else {
             self.judge_failure(now, dip, left, sight)
         };
-        if verdict != Verdict::Undecided {
+        if !matches!(verdict, Verdict::Yield | Verdict::Undecided) {
             self.case = Case::default();
         }
         verdict
@@ -125,6 +129,10 @@ impl Watch {
     }
 
     fn judge_failure(&mut self, now: Time, dip: &Dip, left: Seconds, sight: &Sight) -> Verdict {
+        // A receiver that many senders overload has no more to give to one that competes.
+        if sight.backlog > sight.queue / 2.0 {
+            return Verdict::Undecided;
+        }
         let case = &mut self.case;
         if dip.is_scheduled && left > UNMOVED * dip.queue {
             case.strikes += 1;
@@ -137,6 +145,8 @@ impl Watch {
             Verdict::Rival
         } else if case.floors.1 >= AGREEING_FLOORS {
             Verdict::Rerouted(sight.bandwidth)
+        } else if is_blatant {
+            Verdict::Yield
         } else {
             Verdict::Undecided
         }
@@ -162,7 +172,7 @@ mod tests {
     #[test]
     fn two_dips_in_a_row_that_hardly_move_the_queue_find_a_rival() {
         use Verdict::*;
-        let found = verdicts(&mut Watch::new(at_ms(0), true), [7.0, 0.1, 7.0, 3.0, 7.0]);
+        let found = verdicts(&mut Watch::new(at_ms(0), true), [7.0, 0.1, 7.0, 2.0, 7.0]);
         assert_eq!(found, [Undecided, Empty, Undecided, Undecided, Rival]);
     }
 
