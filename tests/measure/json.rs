@@ -39,6 +39,13 @@ fn paths_have_iperf3s_names_types_and_units() {
 }
 
 #[test]
+fn packets_that_come_too_late_are_sent_again_needlessly() {
+    let test = loopback("rate=20M,rtt=10ms,fwd_reorder=10%,reorder_delay=100ms", "-t 1");
+    let resent = number(&test, "end.sum_sent.retransmits") * number(&test, "end.packet_size");
+    assert!((1.0..=resent).contains(&number(&test, "end.sum_received.needless_bytes")), "{test:#}");
+}
+
+#[test]
 fn a_sized_test_is_exact_at_both_ends() {
     for flags in ["", "-R", "-P 3", "--bidir -P 2"] {
         let listener = listener("-1 -J");

@@ -83,6 +83,8 @@ pub struct Received {
     pub socket_buffer: u64,
     /// The most arrivals that any one socket dropped for lack of buffer.
     pub socket_drops: u64,
+    /// Bytes that came again though they had arrived, warm-up included.
+    pub needless_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -45,6 +45,7 @@ pub async fn receive(
     while let Some(Ok((index, drain, result))) = drains.join_next().await {
         let stats = drain.stream.connection.stats();
         received.streams[index] = drain.amount(&stats);
+        received.needless_bytes += stats.bytes_received_twice;
         received.socket_buffer = stats.socket_buffer as u64;
         received.socket_drops =
             received.socket_drops.max(stats.socket_drops.saturating_sub(drain.drops_before));

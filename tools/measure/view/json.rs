@@ -179,7 +179,8 @@ fn totals(plan: &Plan, flow: &Flow, is_sender: bool) -> Vec<(&'static str, Value
         ]);
     }
     if let Some(received) = &flow.received {
-        totals.push(("sum_received", with(amount(received.amount(), is_sender), retransmits)));
+        let sum = with(amount(received.amount(), is_sender), retransmits);
+        totals.push(("sum_received", with(sum, json!({"needless_bytes": received.needless_bytes}))));
         totals.push(("fairness", received.fairness().into()));
     }
     totals

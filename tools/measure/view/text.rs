@@ -96,6 +96,12 @@ pub fn findings(plan: &Plan, flow: &Flow) -> Vec<(&'static str, String)> {
     let mut findings = Vec::new();
     if let Some(received) = &flow.received {
         findings.push(("Received", format!("{} bytes", received.amount().bytes)));
+        if received.needless_bytes > 0 {
+            findings.push((
+                "Needless",
+                format!("{} bytes were sent again though they had arrived", received.needless_bytes),
+            ));
+        }
         if plan.streams > 1 {
             findings.push(("Fairness", format!("{:.3} (Jain's index)", received.fairness())));
         }
