@@ -5,8 +5,9 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use rustix::process::{Signal, kill_process};
+use vx_transport::netem::Relay;
 
-use crate::common::{Process, run};
+use crate::common::{Finished, Listening, Process, run};
 use crate::scene::{MIB, Scene, in_parallel};
 
 const SIZE: usize = 16 * MIB;
@@ -92,6 +93,30 @@ fn a_copy_resumes_after_a_signal_to_either_end() {
             assert_resumed(&scene, &run(&mut command()).succeeded().json());
         },
     );
+}
+
+/// Copies `src/large` over a link that is cut, between these seconds, while that is under way.
+fn through_outage(scene: &Scene, listener: &Listening, from: u32, to: u32) -> Finished {
+    let link = format!("rate=25M,rtt=10ms,{from}s:down=true,{to}s:down=false").parse().unwrap();
+    let relay = Relay::spawn("127.0.0.1:0".parse().unwrap(), listener.address, link).unwrap();
+    run(&mut scene.send(relay.local_addr(), &["-J", "src"]))
+}
+
+#[test]
+fn a_copy_outlasts_a_short_outage() {
+    let scene = with_large_file();
+    let report = through_outage(&scene, &scene.listen(), 1, 3).succeeded().json();
+    assert_eq!(report["bytes_sent"], SIZE);
+    scene.assert_same("src", "dst/src");
+}
+
+#[test]
+#[ignore = "waits for the idle timeout"]
+fn full_size_outage_ends_a_copy_and_the_next_resumes_it() {
+    let scene = with_large_file();
+    let listener = scene.listen();
+    through_outage(&scene, &listener, 3, 1000).failed(1, "run the same command again");
+    assert_resumed(&scene, &run(&mut scene.send(listener.address, &["-J", "src"])).succeeded().json());
 }
 
 /// To the listener a frozen sender is as an outage, or as one that was killed: it just falls silent.
