@@ -8,6 +8,7 @@ pub mod cli;
 pub mod lab;
 pub mod measure;
 pub mod message;
+mod palette;
 pub mod serve;
 pub mod text;
 pub mod transfer;

@@ -35,7 +35,7 @@ fn latecomers_with_two_flows() {
     let mut edits = vec![("rate=100M", "rate=25M"), ("count = 10", "count = 2"), ("\"60s\"", "\"20s\"")];
     edits.extend([("\"600s\"", "\"40s\""), ("\"11000s\"", "\"110s\"")]);
     // The equations have one threshold, and with so few flows a higher beta shows in full.
-    edits.push(("beta=275", "beta=250"));
+    edits.push(("beta=275,slow_start=false,pacing=false", "beta=250,slow_start=false"));
     edits.splice(..0, later_flows.iter().map(|flow| (flow.as_str(), "")));
     let report =
         run_in(scaled("latecomers", &edits).path(), "reproduce latecomers --scenarios small -J").json();
@@ -74,6 +74,14 @@ fn vegas_swings_on_a_long_path_and_stabilized_vegas_does_not() {
 }
 
 #[test]
+fn reno_flows_that_halve_in_step_share_as_the_fluid_model_has_it() {
+    let folder = scaled("fluid", &[("\"600s\"", "\"90s\""), ("\"300s\"", "\"30s\"")]);
+    let report = json_in(folder.path(), "run small/fluid/three-rtts-in-step.toml");
+    crate::assert_near(&report["flows"][0]["packets_per_second"], 550.0, 0.06);
+    crate::assert_near(&report["flows"][1]["packets_per_second"], 440.0, 0.06);
+}
+
+#[test]
 fn throughput_at_one_load() {
     let folder = scaled("throughput", &[("\"600s\"", "\"60s\""), ("\"50s\"", "\"15s\"")]);
     let report = json_in(folder.path(), "run small/throughput/90-flows.toml");
@@ -84,6 +92,7 @@ fn throughput_at_one_load() {
         let mut model =
             vx_transport::model::VegasFlow::new(figure("loss"), span("rtt_ms"), span("base_rtt_ms"));
         (model.alpha, model.beta, model.max_window) = (6.0, 6.0, 64.0);
+        model.timeout = span("probe_timeout_ms");
         (model.throughput().unwrap().full / figure("packets_per_second") - 1.0).abs()
     };
     let mean_error = flows.map(error).sum::<f64>() / 30.0;

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
+use crate::palette::COLOURS;
 use crate::text::printable;
 
 pub struct Figure {
@@ -52,19 +53,6 @@ const FONT: (&str, u32) = ("sans-serif", 16);
 const CHARACTER_WIDTH: u32 = 7;
 /// More points than this make a larger file and no better line.
 const MAX_POINTS: usize = 2000;
-/// Okabe and Ito's, which colour-blind readers can tell apart, without yellow; then four more.
-const COLOURS: [RGBColor; 10] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(136, 34, 85),
-    RGBColor(153, 153, 51),
-    RGBColor(140, 140, 140),
-    RGBColor(51, 34, 136),
-];
 
 impl Series {
     pub fn line(name: &str, points: impl IntoIterator<Item = (f64, f64)>) -> Self {

@@ -61,6 +61,7 @@ pub struct FlowOutcome {
     pub rtt_ms: f64,
     /// The least of the whole run.
     pub base_rtt_ms: f64,
+    pub probe_timeout_ms: f64,
     /// Of the packets sent.
     pub loss: f64,
     /// When the receiver had read everything.

@@ -76,6 +76,8 @@ struct Sender {
     end: End,
     /// At the end of the omitted start.
     before: Stats,
+    /// The sum of the samples since, and their number.
+    probe_timeouts: (Duration, u32),
     outcome: FlowOutcome,
 }
 
@@ -151,7 +153,12 @@ impl<'a> World<'a> {
         let (controller, group) = (self.scenario.controller_of(group).to_string(), group.name.clone());
         let outcome =
             FlowOutcome { name, group, controller, start_seconds: start.as_secs_f64(), ..Default::default() };
-        self.senders.push(Sender { end, before: Stats::default(), outcome });
+        self.senders.push(Sender {
+            end,
+            before: Stats::default(),
+            probe_timeouts: Default::default(),
+            outcome,
+        });
     }
 
     /// Adds a point to every series, and returns the packets that the senders got across.
@@ -179,6 +186,10 @@ impl<'a> World<'a> {
         };
         for sender in &mut self.senders {
             sender.outcome.series.push(point(sender.end, sample.flow(sender.end)));
+            if self.sim.now() > self.scenario.omit {
+                let (sum, count) = sender.probe_timeouts;
+                sender.probe_timeouts = (sum + self.sim.report(sender.end).stats.probe_timeout, count + 1);
+            }
         }
         let mut sums = vec![FlowPoint { seconds, ..FlowPoint::default() }; self.crowds.len()];
         for (end, meter) in sample.flows() {
@@ -223,6 +234,7 @@ impl Sender {
             window_packets: window_packets(&meter, &report.stats),
             rtt_ms: millis(meter.rtt()),
             base_rtt_ms: millis(report.stats.min_rtt),
+            probe_timeout_ms: millis(self.probe_timeouts.0 / self.probe_timeouts.1.max(1)),
             loss: report.stats.packets_lost.saturating_sub(self.before.packets_lost) as f64
                 / sent.max(1) as f64,
             end_seconds: peer

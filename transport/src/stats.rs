@@ -34,6 +34,8 @@ pub struct Stats {
     pub rtt: Duration,
     /// The least round-trip time seen on this path.
     pub min_rtt: Duration,
+    /// How long an acknowledgment may take before the sender probes.
+    pub probe_timeout: Duration,
     /// The controller's window, in bytes.
     pub window: u64,
     /// Bytes of stream packets sent and neither acknowledged nor given up.

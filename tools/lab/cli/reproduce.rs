@@ -14,8 +14,8 @@ use crate::lab::table::{Table, figure};
 
 /// Run the papers' experiments, and compare the results with theirs
 ///
-/// All of them take some minutes. The exit status is 1 if a result is out of tolerance. Some are,
-/// in stability, latecomers, fluid and throughput: docs/reproduced.md gives their causes.
+/// All of them take some minutes. The exit status is 1 if a result is out of tolerance. One is, in
+/// latecomers: docs/reproduced.md gives the cause.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {

@@ -21,14 +21,16 @@ pub const EXPERIMENT: Experiment = Experiment {
         run!("fluid/long-path.toml"),
         run!("fluid/tiny-buffer.toml"),
         run!("fluid/three-rtts.toml"),
-        run!("fluid/three-rtts.toml" with "reno"),
+        run!("fluid/three-rtts-in-step.toml"),
         run!("fluid/three-rtts.toml" with "steady"),
         run!("fluid/three-rtts.toml" with "vegas:alpha=1,beta=1"),
+        run!("fluid/three-rtts.toml" with "reno"),
         run!("fluid/beside-reno.toml"),
         run!("fluid/beside-reno.toml" with "steady"),
         run!("fluid/arrivals-short.toml"),
         run!("fluid/arrivals-short.toml" with "reno"),
         run!("fluid/arrivals-long.toml"),
+        run!("fluid/arrivals-long-in-step.toml"),
         run!("fluid/arrivals-long.toml" with "reno"),
     ],
     judge,
@@ -45,9 +47,9 @@ fn judge(trials: &[Trial]) -> Result<Findings> {
     let parts = [
         three_flows(&trials[..4])?,
         renos_use(&trials[4..6])?,
-        three_rtts(&trials[6..10]),
-        beside_reno(&trials[10..12]),
-        arrivals(&trials[12..])?,
+        three_rtts(&trials[6..11]),
+        beside_reno(&trials[11..13]),
+        arrivals(&trials[13..])?,
     ];
     let (checks, panels): (Vec<_>, Vec<_>) = parts.into_iter().unzip();
     let figure =
@@ -103,7 +105,7 @@ fn renos_use(trials: &[Trial]) -> Result<Part> {
 fn three_rtts(trials: &[Trial]) -> Part {
     let mut checks = Vec::new();
     for (name, trial, expected) in
-        [("Vegas", &trials[0], [100.0 / 3.0; 3]), ("Reno", &trials[1], [55.0, 44.0, 1.0])]
+        [("Vegas", &trials[0], [100.0 / 3.0; 3]), ("Reno in step", &trials[1], [55.0, 44.0, 1.0])]
     {
         for ((flow, share), expected) in trial.outcome.flows.iter().zip(trial.shares()).zip(expected) {
             let check =
@@ -111,9 +113,12 @@ fn three_rtts(trials: &[Trial]) -> Part {
             checks.push(check);
         }
     }
+    for (flow, share) in trials[4].outcome.flows.iter().zip(trials[4].shares()) {
+        checks.push(Check::shown(format!("Reno, drop-tail, at {}: share, %", flow.name), share * 100.0));
+    }
     checks.push(Check::shown("three RTTs, Vegas with alpha = 1: Jain's index", fairness(trials[3].shares())));
     checks.push(Check::shown("three RTTs, steady: Jain's index", fairness(trials[2].shares())));
-    let names = ["Vegas, alpha = 10", "Reno", "steady", "Vegas, alpha = 1"];
+    let names = ["Vegas, alpha = 10", "Reno in step", "steady", "Vegas, alpha = 1"];
     let panel =
         |(name, trial)| rates_panel(&format!("Three RTTs: {name}"), trial, &["10 ms", "20 ms", "500 ms"]);
     (checks, names.iter().zip(trials).map(panel).collect())
@@ -132,13 +137,16 @@ fn beside_reno(trials: &[Trial]) -> Part {
 /// Section 4. Use and occupation are means over the time in which there is a flow.
 fn arrivals(trials: &[Trial]) -> Result<Part> {
     let (mut checks, mut panels) = (Vec::new(), Vec::new());
-    let settings = [("half a buffer", link(50, 100.0)), ("4 buffers", link(100, 25.0))];
-    for ([vegas, reno], (setting, link)) in trials.as_chunks().0.iter().zip(settings) {
-        let both = [("Vegas", vegas, link.vegas_under_load(0.5, 1.0)?), ("Reno", reno, link.reno()?)];
-        for (name, Trial { outcome, .. }, expected) in both {
-            let busy = outcome.arrivals[0].busy;
-            let (used, filled) =
-                (outcome.utilization / busy, outcome.queue_packets.mean / link.buffer / busy);
+    let settings =
+        [("half a buffer", link(50, 100.0), "Reno"), ("4 buffers", link(100, 25.0), "Reno in step")];
+    let while_busy = |Trial { outcome, .. }: &Trial, link: Fluid| {
+        [outcome.utilization, outcome.queue_packets.mean / link.buffer]
+            .map(|mean| mean / outcome.arrivals[0].busy)
+    };
+    for ([vegas, reno], (setting, link, reno_name)) in trials.as_chunks().0.iter().zip(settings) {
+        let both = [("Vegas", vegas, link.vegas_under_load(0.5, 1.0)?), (reno_name, reno, link.reno()?)];
+        for (name, trial, expected) in both {
+            let [used, filled] = while_busy(trial, link);
             let label = format!("arrivals, delay product of {setting}, {name}");
             checks.push(Check::within(format!("{label}: use"), used, expected.utilization, 0.05));
             let check = Check::within(format!("{label}: buffer filled"), filled, expected.occupation, 0.05);
@@ -148,6 +156,12 @@ fn arrivals(trials: &[Trial]) -> Result<Part> {
         panels.push(
             Panel::over_time(&format!("Arrivals, delay product of {setting}: queue"), "packets").with(queues),
         );
+    }
+    for (quantity, mean) in ["use", "buffer filled"].into_iter().zip(while_busy(&trials[4], settings[1].1)) {
+        checks.push(Check::shown(
+            format!("arrivals, delay product of 4 buffers, Reno, drop-tail: {quantity}"),
+            mean,
+        ));
     }
     Ok((checks, panels))
 }

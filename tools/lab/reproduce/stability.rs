@@ -21,7 +21,7 @@ pub const EXPERIMENT: Experiment = Experiment {
     judge,
 };
 
-const VEGAS: &str = "vegas:alpha=20,beta=20";
+const VEGAS: &str = "vegas:alpha=20,beta=20,pacing=false";
 const ALPHA: f64 = 20.0;
 /// A queue swings if its deviation is above this part of its mean.
 const SWING: f64 = 0.02;

@@ -26,12 +26,7 @@ struct Point {
     loss_percent: f64,
     measured: f64,
     modelled: f64,
-    without_timeouts: f64,
 }
-
-/// Above this loss the model has a flow spend much of its time in timeouts. A connection repairs
-/// the same losses with probes, so there the model is too low.
-const HEAVY_LOSS_PERCENT: f64 = 7.0;
 
 fn judge(trials: &[Trial]) -> Result<Findings> {
     let (mut checks, mut agreement, mut spread) = (Vec::new(), Vec::new(), Vec::new());
@@ -41,17 +36,9 @@ fn judge(trials: &[Trial]) -> Result<Findings> {
         let (title, points) = (&scenario.title, vegas.map(Point::of).collect::<Result<Vec<_>>>()?);
         let loss = points.iter().map(|point| point.loss_percent).sum::<f64>() / points.len() as f64;
         checks.push(Check::shown(format!("{title}: loss, %"), loss));
-        checks.extend(errors(&format!("{title}, full model"), &points, |point| point.modelled));
-        if loss >= HEAVY_LOSS_PERCENT {
-            checks.extend(errors(&format!("{title}, without timeouts"), &points, |point| {
-                point.without_timeouts
-            }));
-        }
+        checks.extend(errors(title, &points));
         agreement.push(Series::dots(title, points.iter().map(|point| (point.measured, point.modelled))));
-        spread.push(Series::dots(
-            title,
-            points.iter().map(|point| (point.loss_percent, point.error(point.modelled))),
-        ));
+        spread.push(Series::dots(title, points.iter().map(|point| (point.loss_percent, point.error()))));
         fastest = points.iter().map(|point| point.measured).fold(fastest, f64::max);
     }
     let panels = [
@@ -65,8 +52,8 @@ fn judge(trials: &[Trial]) -> Result<Findings> {
     Ok(Findings { checks, figure: Figure::new("Throughput: Vegas among Reno and web traffic", 2, panels) })
 }
 
-fn errors(label: &str, points: &[Point], model: fn(&Point) -> f64) -> [Check; 2] {
-    let sizes = || points.iter().map(|point| point.error(model(point)).abs());
+fn errors(label: &str, points: &[Point]) -> [Check; 2] {
+    let sizes = || points.iter().map(|point| point.error().abs());
     [
         Check::below(format!("{label}: mean error, %"), sizes().sum::<f64>() / points.len() as f64, 15.0),
         Check::below(format!("{label}: worst error, %"), sizes().fold(0.0, f64::max), 25.0),
@@ -74,24 +61,22 @@ fn errors(label: &str, points: &[Point], model: fn(&Point) -> f64) -> [Check; 2]
 }
 
 impl Point {
-    /// As in the paper, the loss rate stands in for p, and twice the RTT for T0.
+    /// As in the paper, the loss rate stands in for p, and T0 is measured.
     fn of(flow: &FlowOutcome) -> Result<Self> {
         let span = |millis: f64| Duration::from_secs_f64(millis / 1e3);
         let mut model =
             VegasFlow::new(flow.loss, span(flow.rtt_ms.max(flow.base_rtt_ms)), span(flow.base_rtt_ms));
         (model.alpha, model.beta, model.max_window) = (6.0, 6.0, 64.0);
-        let throughput = model.throughput()?;
+        model.timeout = span(flow.probe_timeout_ms);
         Ok(Self {
             loss_percent: flow.loss * 100.0,
             // The model counts the packets sent, the lost ones too.
             measured: flow.packets_per_second / (1.0 - flow.loss),
-            modelled: throughput.full,
-            // The mean of a window that saws between three quarters of its peak and the peak.
-            without_timeouts: 0.875 * throughput.window / model.rtt.as_secs_f64(),
+            modelled: model.throughput()?.full,
         })
     }
 
-    fn error(&self, modelled: f64) -> f64 {
-        (modelled / self.measured - 1.0) * 100.0
+    fn error(&self) -> f64 {
+        (self.modelled / self.measured - 1.0) * 100.0
     }
 }

@@ -7,19 +7,10 @@ use super::{Run, text};
 use crate::cli::common::{Format, Timestamp};
 use crate::measure::outcome::Flow;
 use crate::measure::plan::Plan;
+use crate::palette::COLOURS;
 use crate::text::printable;
 
 const STYLE: &str = include_str!("page.css");
-/// Okabe and Ito's colours, which colour-blind readers can tell apart.
-const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(204, 121, 167),
-    RGBColor(230, 159, 0),
-    RGBColor(86, 180, 233),
-    RGBColor(0, 0, 0),
-];
 const CHART_SIZE: (u32, u32) = (540, 300);
 
 /// One direction of one test: a line in every chart.

@@ -30,7 +30,8 @@ pub trait Controller: Send {
     /// How many bytes may be in flight.
     fn window(&self) -> u64;
 
-    /// How fast they may leave.
+    /// How fast they may leave. At [`Rate::MAX`] only acknowledgments space them, so the peer is
+    /// asked for one for each packet.
     fn pacing_rate(&self) -> Rate;
 
     /// The name of the current state, for traces.

@@ -33,6 +33,7 @@ mod steady;
 mod testing;
 mod vegas;
 mod vegas_equation;
+mod vegas_frame;
 mod window;
 
 pub use base_delay::BaseDelay;

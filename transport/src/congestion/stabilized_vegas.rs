@@ -1,10 +1,9 @@
 //! Equations 18 to 21 of Choe and Low's "Stabilized Vegas", for a window that moves once a round.
 
-use super::delay::{Delay, DelayMeter, DelayParams, Measured};
+use super::delay::{Delay, DelayParams, Measured};
 use super::options::{Options, SpecError, number, one_of, within};
-use super::slow_start::SlowStart;
-use super::vegas::KEPT_ON_LOSS;
-use super::window::{MAX_PACKETS, MIN_PACKETS, Window, WindowParams};
+use super::vegas_frame::{Frame, KEPT_ON_LOSS};
+use super::window::{MAX_PACKETS, MIN_PACKETS, WindowParams};
 use super::{Ack, Controller, Loss, Path};
 use crate::Time;
 use crate::units::Rate;
@@ -14,9 +13,7 @@ use crate::units::Rate;
 #[derive(Clone, Debug)]
 pub struct StabilizedVegas {
     params: StabilizedVegasParams,
-    window: Window,
-    meter: DelayMeter,
-    slow_start: SlowStart,
+    frame: Frame,
     last_q: f64,
 }
 
@@ -96,20 +93,14 @@ impl StabilizedVegas {
     }
 
     fn on(params: StabilizedVegasParams, path: &Path) -> Self {
-        Self {
-            params,
-            window: Window::new(&params.window, path),
-            meter: DelayMeter::new(params.delay, path.now),
-            slow_start: SlowStart::new(params.window.slow_start),
-            last_q: 0.0,
-        }
+        Self { params, frame: Frame::new(&params.window, params.delay, path), last_q: 0.0 }
     }
 
     fn step(&mut self, round: &Measured) {
         let StabilizedVegasParams { alpha, a, mu, w, law, .. } = self.params;
         let w = w.unwrap_or(alpha);
         let Delay { t, q, .. } = round.delay;
-        let window = self.window.packets();
+        let window = self.frame.window.packets();
 
         // The paper stays near an equilibrium with q > 0. Here the queue may empty, so the divisor
         // is at least the last round's q, and at least the time between two of this flow's packets.
@@ -119,17 +110,11 @@ impl StabilizedVegas {
         let delta = 1.0 - round.delay.backlog(window) / alpha - kappa * dq_dt;
 
         let z = eta * delta;
-        self.window.add(match law {
+        self.frame.window.add(match law {
             StabilizedLaw::Atan => w * z.atan(),                                // (18)
             StabilizedLaw::Exp if z > 0.0 => (w * (z.exp() - 1.0)).min(window), // (19)
             StabilizedLaw::Exp => (w * (1.0 - (-z).exp())).max(-window / 2.0),
         });
-    }
-
-    fn back_off(&mut self, now: Time, sent_at: Time) {
-        if self.window.cut(now, sent_at, KEPT_ON_LOSS) {
-            self.slow_start = SlowStart::Over;
-        }
     }
 }
 
@@ -139,46 +124,43 @@ impl Controller for StabilizedVegas {
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        self.window.observe(ack);
-        if self.meter.signals_loss(ack) {
-            self.back_off(ack.now, ack.sent_at);
+        self.frame.window.observe(ack);
+        if self.frame.meter.signals_loss(ack) {
+            self.frame.cut(ack.now, ack.sent_at, KEPT_ON_LOSS);
         }
-        self.slow_start.on_ack(ack, &mut self.window);
-        let Some(round) = self.meter.on_ack(ack) else { return };
-        if self.slow_start != SlowStart::Over {
-            let backlog = self.meter.split(ack.rtt).backlog(self.window.packets());
-            self.slow_start
-                .on_round(backlog > self.params.gamma.unwrap_or(self.params.alpha), &mut self.window);
-        } else if !self.window.predates_cut(ack.sent_at) {
+        let gamma = self.params.gamma.unwrap_or(self.params.alpha);
+        let Some((round, is_for_law)) = self.frame.on_ack(ack, |delay, w| delay.backlog(w) > gamma) else {
+            return;
+        };
+        if is_for_law && !self.frame.window.predates_cut(ack.sent_at) {
             self.step(&round);
         }
         self.last_q = round.delay.q;
     }
 
     fn on_loss(&mut self, loss: &Loss) {
-        self.back_off(loss.now, loss.sent_at);
+        self.frame.cut(loss.now, loss.sent_at, KEPT_ON_LOSS);
     }
 
     fn on_timeout(&mut self, now: Time) {
-        self.slow_start = SlowStart::up_to(self.window.packets() / 2.0);
-        self.window.collapse(now);
+        self.frame.on_timeout(now);
     }
 
     fn window(&self) -> u64 {
-        self.window.dithered_bytes()
+        self.frame.window.dithered_bytes()
     }
 
     fn pacing_rate(&self) -> Rate {
-        self.window.pacing_rate(self.slow_start != SlowStart::Over)
+        self.frame.pacing_rate()
     }
 
     fn phase(&self) -> &'static str {
-        self.slow_start.phase()
+        self.frame.phase()
     }
 
     fn inspect(&self, report: &mut dyn FnMut(&'static str, f64)) {
-        self.meter.inspect(report);
-        report("window_packets", self.window.packets());
+        self.frame.meter.inspect(report);
+        report("window_packets", self.frame.window.packets());
     }
 }
 

@@ -1,9 +1,9 @@
 //! Vegas, as in section 2.1 of "Modeling the Throughput of TCP Vegas".
 
-use super::delay::{Delay, DelayMeter, DelayParams};
+use super::delay::{Delay, DelayParams};
 use super::options::{Options, SpecError, number, one_of, within};
-use super::slow_start::SlowStart;
-use super::window::{MAX_PACKETS, MIN_PACKETS, Window, WindowParams};
+use super::vegas_frame::{Frame, KEPT_ON_LOSS};
+use super::window::{MAX_PACKETS, MIN_PACKETS, WindowParams};
 use super::{Ack, Controller, Loss, Path};
 use crate::Time;
 use crate::units::Rate;
@@ -12,9 +12,7 @@ use crate::units::Rate;
 #[derive(Clone, Debug)]
 pub struct Vegas {
     params: VegasParams,
-    window: Window,
-    meter: DelayMeter,
-    slow_start: SlowStart,
+    frame: Frame,
 }
 
 /// The parameters of [`Vegas`].
@@ -46,8 +44,15 @@ pub enum VegasForm {
     Rate,
 }
 
-/// A loss takes a quarter off.
-pub(super) const KEPT_ON_LOSS: f64 = 0.75;
+impl VegasForm {
+    /// Equation 1, in the unit of the thresholds.
+    fn diff(self, delay: Delay, w: f64) -> f64 {
+        match self {
+            Self::Window => delay.backlog(w),
+            Self::Rate => delay.backlog(w) / delay.d,
+        }
+    }
+}
 
 impl Default for VegasParams {
     fn default() -> Self {
@@ -85,36 +90,16 @@ impl Vegas {
     }
 
     fn on(params: VegasParams, path: &Path) -> Self {
-        Self {
-            params,
-            window: Window::new(&params.window, path),
-            meter: DelayMeter::new(params.delay, path.now),
-            slow_start: SlowStart::new(params.window.slow_start),
-        }
-    }
-
-    /// Equation 1, in the unit of the thresholds.
-    fn diff(&self, delay: Delay) -> f64 {
-        let backlog = delay.backlog(self.window.packets());
-        match self.params.form {
-            VegasForm::Window => backlog,
-            VegasForm::Rate => backlog / delay.d,
-        }
+        Self { params, frame: Frame::new(&params.window, params.delay, path) }
     }
 
     /// Equation 2.
     fn step(&mut self, delay: Delay) {
-        let diff = self.diff(delay);
+        let diff = self.params.form.diff(delay, self.frame.window.packets());
         if diff < self.params.alpha {
-            self.window.add(1.0);
+            self.frame.window.add(1.0);
         } else if diff > self.params.beta {
-            self.window.add(-1.0);
-        }
-    }
-
-    fn back_off(&mut self, now: Time, sent_at: Time) {
-        if self.window.cut(now, sent_at, KEPT_ON_LOSS) {
-            self.slow_start = SlowStart::Over;
+            self.frame.window.add(-1.0);
         }
     }
 }
@@ -133,43 +118,41 @@ impl Controller for Vegas {
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        self.window.observe(ack);
-        if self.meter.signals_loss(ack) {
-            self.back_off(ack.now, ack.sent_at);
+        self.frame.window.observe(ack);
+        if self.frame.meter.signals_loss(ack) {
+            self.frame.cut(ack.now, ack.sent_at, KEPT_ON_LOSS);
         }
-        self.slow_start.on_ack(ack, &mut self.window);
-        let Some(round) = self.meter.on_ack(ack) else { return };
-        if self.slow_start != SlowStart::Over {
-            let gamma = self.params.gamma.unwrap_or(self.params.alpha.midpoint(self.params.beta));
-            self.slow_start.on_round(self.diff(self.meter.split(ack.rtt)) > gamma, &mut self.window);
-        } else if !self.window.predates_cut(ack.sent_at) {
+        let VegasParams { alpha, beta, gamma, form, .. } = self.params;
+        let gamma = gamma.unwrap_or(alpha.midpoint(beta));
+        if let Some((round, true)) = self.frame.on_ack(ack, |delay, w| form.diff(delay, w) > gamma)
+            && !self.frame.window.predates_cut(ack.sent_at)
+        {
             self.step(round.delay);
         }
     }
 
     fn on_loss(&mut self, loss: &Loss) {
-        self.back_off(loss.now, loss.sent_at);
+        self.frame.cut(loss.now, loss.sent_at, KEPT_ON_LOSS);
     }
 
     fn on_timeout(&mut self, now: Time) {
-        self.slow_start = SlowStart::up_to(self.window.packets() / 2.0);
-        self.window.collapse(now);
+        self.frame.on_timeout(now);
     }
 
     fn window(&self) -> u64 {
-        self.window.bytes()
+        self.frame.window.bytes()
     }
 
     fn pacing_rate(&self) -> Rate {
-        self.window.pacing_rate(self.slow_start != SlowStart::Over)
+        self.frame.pacing_rate()
     }
 
     fn phase(&self) -> &'static str {
-        self.slow_start.phase()
+        self.frame.phase()
     }
 
     fn inspect(&self, report: &mut dyn FnMut(&'static str, f64)) {
-        self.meter.inspect(report);
+        self.frame.meter.inspect(report);
     }
 }
 

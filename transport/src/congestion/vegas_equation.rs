@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::delay::{Delay, DelayMeter, DelayParams};
+use super::delay::{Delay, DelayParams};
 use super::options::{Options, SpecError, within};
-use super::slow_start::SlowStart;
 use super::vegas::read_thresholds;
-use super::window::{MAX_PACKETS, Window, WindowParams};
+use super::vegas_frame::Frame;
+use super::window::{MAX_PACKETS, WindowParams};
 use super::{Ack, Controller, Loss, Path, VegasParams};
 use crate::Time;
 use crate::model::VegasFlow;
@@ -17,9 +17,7 @@ use crate::units::Rate;
 #[derive(Clone, Debug)]
 pub struct VegasEquation {
     params: VegasEquationParams,
-    window: Window,
-    meter: DelayMeter,
-    slow_start: SlowStart,
+    frame: Frame,
     history: LossHistory,
 }
 
@@ -75,9 +73,7 @@ impl VegasEquation {
     fn on(params: VegasEquationParams, path: &Path) -> Self {
         Self {
             params,
-            window: Window::new(&params.window, path),
-            meter: DelayMeter::new(params.delay, path.now),
-            slow_start: SlowStart::new(params.window.slow_start),
+            frame: Frame::new(&params.window, params.delay, path),
             history: LossHistory::default(),
         }
     }
@@ -90,16 +86,15 @@ impl VegasEquation {
         let Ok(model) = (VegasFlow { alpha, beta, max_window, ..flow }).throughput() else { return };
         // The goal is about beta·T/q, so it leaps when the queue moves by a packet. Going all the
         // way would ring; a gain of beta/goal, which is q/T, undoes that steepness.
-        let (w, goal) = (self.window.packets(), model.full * t);
+        let (w, goal) = (self.frame.window.packets(), model.full * t);
         let gain = (beta / goal).min(1.0) / 2.0;
-        self.window.set((w + gain * (goal - w)).min(2.0 * w));
+        self.frame.window.set((w + gain * (goal - w)).min(2.0 * w));
     }
 
     fn on_episode(&mut self, now: Time, sent_at: Time) {
         // Keeping the whole window still marks the round, so that its losses count once.
-        if self.window.cut(now, sent_at, 1.0) {
+        if self.frame.cut(now, sent_at, 1.0) {
             self.history.close();
-            self.slow_start = SlowStart::Over;
         }
     }
 }
@@ -127,19 +122,14 @@ impl Controller for VegasEquation {
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        self.window.observe(ack);
+        self.frame.window.observe(ack);
         self.history.intervals[0] += ack.packets as f64;
-        if self.meter.signals_loss(ack) {
+        if self.frame.meter.signals_loss(ack) {
             self.on_episode(ack.now, ack.sent_at);
         }
-        self.slow_start.on_ack(ack, &mut self.window);
-        let Some(round) = self.meter.on_ack(ack) else { return };
-        if self.slow_start == SlowStart::Over {
+        let gamma = self.params.alpha.midpoint(self.params.beta);
+        if let Some((round, true)) = self.frame.on_ack(ack, |delay, w| delay.backlog(w) > gamma) {
             self.step(round.delay);
-        } else {
-            let backlog = self.meter.split(ack.rtt).backlog(self.window.packets());
-            self.slow_start
-                .on_round(backlog > self.params.alpha.midpoint(self.params.beta), &mut self.window);
         }
     }
 
@@ -148,24 +138,23 @@ impl Controller for VegasEquation {
     }
 
     fn on_timeout(&mut self, now: Time) {
-        self.slow_start = SlowStart::up_to(self.window.packets() / 2.0);
-        self.window.collapse(now);
+        self.frame.on_timeout(now);
     }
 
     fn window(&self) -> u64 {
-        self.window.bytes()
+        self.frame.window.bytes()
     }
 
     fn pacing_rate(&self) -> Rate {
-        self.window.pacing_rate(self.slow_start != SlowStart::Over)
+        self.frame.pacing_rate()
     }
 
     fn phase(&self) -> &'static str {
-        self.slow_start.phase()
+        self.frame.phase()
     }
 
     fn inspect(&self, report: &mut dyn FnMut(&'static str, f64)) {
-        self.meter.inspect(report);
+        self.frame.meter.inspect(report);
         report("loss_rate", self.history.loss_rate());
     }
 }

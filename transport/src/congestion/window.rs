@@ -15,6 +15,8 @@ pub struct WindowParams {
     pub max_window: f64,
     /// With `false`, the controller's law applies from the first round.
     pub slow_start: bool,
+    /// With `false`, only acknowledgments space the packets, one for each, as in the papers.
+    pub pacing: bool,
 }
 
 /// Vegas's window after a timeout, and RFC 9002's minimum.
@@ -33,13 +35,14 @@ const GOLDEN_FRACTION: f64 = 0.618_033_988_749_895;
 
 impl WindowParams {
     pub(super) fn starting_at(initial_window: f64) -> Self {
-        Self { initial_window, max_window: MAX_PACKETS, slow_start: true }
+        Self { initial_window, max_window: MAX_PACKETS, slow_start: true, pacing: true }
     }
 
     pub(super) fn read(&mut self, options: &mut Options) -> Result<(), SpecError> {
         options.set("initial_window", &mut self.initial_window, number)?;
         options.set("max_window", &mut self.max_window, number)?;
-        options.set("slow_start", &mut self.slow_start, boolean)
+        options.set("slow_start", &mut self.slow_start, boolean)?;
+        options.set("pacing", &mut self.pacing, boolean)
     }
 
     pub(super) fn check(&self) -> Result<(), SpecError> {
@@ -56,6 +59,7 @@ pub(super) fn phase(in_slow_start: bool) -> &'static str {
 pub(super) struct Window {
     packets: f64,
     most: f64,
+    is_paced: bool,
     packet_size: u64,
     /// 1/T.
     per_rtt: f64,
@@ -71,6 +75,7 @@ impl Window {
         Self {
             packets: params.initial_window.min(params.max_window),
             most: params.max_window,
+            is_paced: params.pacing,
             packet_size: path.packet_size.max(1),
             per_rtt: path.rtt.as_secs_f64().recip(),
             dither: 0.0,
@@ -99,6 +104,9 @@ impl Window {
     }
 
     pub fn pacing_rate(&self, in_slow_start: bool) -> Rate {
+        if !self.is_paced {
+            return Rate::MAX;
+        }
         let gain = if in_slow_start { SLOW_START_PACING_GAIN } else { PACING_GAIN };
         Rate::from_bytes_per_second(gain * self.packets * self.packet_size as f64 * self.per_rtt)
     }
@@ -172,6 +180,16 @@ mod tests {
             assert_eq!(flow.window(), 50.0, "{name}");
             let paced = flow.in_packets(flow.controller.pacing_rate().bytes_per_second());
             assert!((624.9..1000.1).contains(&paced), "{name}: {paced}");
+        }
+    }
+
+    #[test]
+    fn pacing_can_be_left_to_the_acknowledgments() {
+        for name in PAPERS {
+            assert_eq!(
+                Flow::new(&format!("{name}:pacing=false")).controller.pacing_rate(),
+                crate::units::Rate::MAX
+            );
         }
     }
 

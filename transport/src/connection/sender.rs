@@ -193,6 +193,7 @@ impl Sender {
             bytes_acked: self.buffer.bytes_acked(),
             rtt: self.rtt.smoothed,
             min_rtt: self.rtt.min,
+            probe_timeout: self.rtt.probe_timeout(),
             window,
             in_flight: self.ledger.in_flight(),
             pacing_rate: rate,
@@ -249,6 +250,9 @@ impl Sender {
     /// One acknowledgment a millisecond, but between 16 and 32 to a window. A sender with little
     /// to say never asks for each, since the answer would get in the way of the peer's reply.
     fn ack_every(&self, allowance: &Allowance) -> AckEvery {
+        if allowance.rate == Rate::MAX {
+            return AckEvery::PACKET;
+        }
         let window = allowance.window / allowance.packet_size as u64;
         let per_milli = allowance.rate.bytes_in(Duration::from_millis(1)) / allowance.packet_size as u64;
         let least = if self.delivery.is_app_limited() { 2 } else { 1 };

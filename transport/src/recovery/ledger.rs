@@ -100,7 +100,13 @@ impl Ledger {
 
     /// Settles the packets in one of an acknowledgment's ranges, which come in ascending order.
     pub fn acknowledge(&mut self, numbers: Range<u64>) {
-        let from = self.batches.partition_point(|batch| batch.end() <= numbers.start);
+        let is_before = |batch: &Batch| batch.end() <= numbers.start;
+        // Without loss every range reaches back past the oldest batch, and a search would miss the cache.
+        let from = if self.batches.front().is_some_and(is_before) {
+            self.batches.partition_point(is_before)
+        } else {
+            0
+        };
         for batch in self.batches.range_mut(from..).take_while(|batch| batch.first < numbers.end) {
             let covered = batch.below(numbers.end) & !batch.below(numbers.start);
             let (acked, found) = (batch.pending & covered, batch.lost & covered);

@@ -29,6 +29,18 @@ fn megabits(interval: &Interval, end: End) -> f64 {
 }
 
 #[test]
+fn a_sender_that_is_not_paced_has_each_packet_acknowledged() {
+    let packets_for_each_answer = |controller: &str| {
+        let (mut sim, _, client) = one_flow(|flow| flow.controller(&controller.parse().unwrap()));
+        sim.run_until(seconds(2));
+        let interval = sim.run_until(seconds(3));
+        interval.flow(client).arrived_packets as f64 / interval.flow(client.peer()).arrived_packets as f64
+    };
+    assert!(packets_for_each_answer("fast:alpha=60") > 1.8);
+    assert!(packets_for_each_answer("fast:alpha=60,pacing=false") < 1.05);
+}
+
+#[test]
 fn a_seed_gives_one_result_however_the_run_is_cut_up() {
     let run = |seed, steps: u32| {
         let mut sim = Simulator::new(seed);

@@ -1,0 +1,64 @@
+//! What the three Vegases share: all but their laws.
+
+use super::delay::{Delay, DelayMeter, DelayParams, Measured};
+use super::slow_start::SlowStart;
+use super::window::{Window, WindowParams};
+use super::{Ack, Path};
+use crate::Time;
+use crate::units::Rate;
+
+/// A loss takes a quarter off.
+pub(super) const KEPT_ON_LOSS: f64 = 0.75;
+
+#[derive(Clone, Debug)]
+pub(super) struct Frame {
+    pub window: Window,
+    pub meter: DelayMeter,
+    slow_start: SlowStart,
+}
+
+impl Frame {
+    pub fn new(window: &WindowParams, delay: DelayParams, path: &Path) -> Self {
+        let (meter, slow_start) = (DelayMeter::new(delay, path.now), SlowStart::new(window.slow_start));
+        Self { window: Window::new(window, path), meter, slow_start }
+    }
+
+    /// Runs slow start, until the delay and the window `pass_gamma`. Returns the round that this
+    /// ends, if any, and whether the law is to act on it.
+    pub fn on_ack(
+        &mut self,
+        ack: &Ack,
+        pass_gamma: impl FnOnce(Delay, f64) -> bool,
+    ) -> Option<(Measured, bool)> {
+        self.slow_start.on_ack(ack, &mut self.window);
+        let round = self.meter.on_ack(ack)?;
+        let is_for_law = self.slow_start == SlowStart::Over;
+        if !is_for_law {
+            self.slow_start
+                .on_round(pass_gamma(self.meter.split(ack.rtt), self.window.packets()), &mut self.window);
+        }
+        Some((round, is_for_law))
+    }
+
+    /// Keeps this part of the window, once a round. Returns whether it did.
+    pub fn cut(&mut self, now: Time, sent_at: Time, keep: f64) -> bool {
+        let is_news = self.window.cut(now, sent_at, keep);
+        if is_news {
+            self.slow_start = SlowStart::Over;
+        }
+        is_news
+    }
+
+    pub fn on_timeout(&mut self, now: Time) {
+        self.slow_start = SlowStart::up_to(self.window.packets() / 2.0);
+        self.window.collapse(now);
+    }
+
+    pub fn pacing_rate(&self) -> Rate {
+        self.window.pacing_rate(self.slow_start != SlowStart::Over)
+    }
+
+    pub fn phase(&self) -> &'static str {
+        self.slow_start.phase()
+    }
+}
