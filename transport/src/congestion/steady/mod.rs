@@ -157,7 +157,7 @@ impl Steady {
             Phase::Startup(_) | Phase::Landing(_) | Phase::Cruise => self.cruise(tick, is_losing),
             Phase::Compete(contest) => {
                 if is_congested {
-                    contest.on_congestion(tick.now, tick.quickest.sent_at);
+                    contest.on_congestion(tick.now, tick.quickest.sent_at, &self.sight);
                 }
                 if let Some(passage) = log.passage(2).filter(|_| !tick.app_limited) {
                     let bandwidth = &mut self.sight.bandwidth;
@@ -318,7 +318,7 @@ impl Controller for Steady {
         match &mut self.phase {
             _ if loss.sent_at < self.settled_at => {}
             Phase::Compete(contest) if !self.sight.loss.is_lossy() => {
-                contest.on_congestion(loss.now, loss.sent_at)
+                contest.on_congestion(loss.now, loss.sent_at, &self.sight)
             }
             _ => self.sight.loss.on_lost(loss.packets),
         }

@@ -25,6 +25,9 @@ const MAX_STEP: f64 = 1.1;
 const OPENING_PROBES: u32 = 2;
 /// ...and then adds at most this after each, which many rivals' losses soon take back.
 const LATER_RISE: f64 = 1.12;
+/// BBR takes the room that a probe leaves, and may overflow the buffer in so many rounds after it.
+/// Loss then, if there is none at other times, does not end the rise.
+const ECHO_ROUNDS: u32 = 10;
 /// The window rules, and the pacing rate is this far above it.
 const PACING: f64 = 1.25;
 /// So many trains follow each probe.
@@ -74,6 +77,9 @@ pub struct Contest {
     span: (Seconds, Seconds),
     /// Since the last probe.
     cuts: u32,
+    /// Whether one of those came later than the probe's echo, and whether one did in the period before.
+    has_met_limit: bool,
+    had_met_limit: bool,
 }
 
 impl Contest {
@@ -96,6 +102,8 @@ impl Contest {
             tops: [f64::NEG_INFINITY; 2],
             span: (0.0, 0.0),
             cuts: 0,
+            has_met_limit: false,
+            had_met_limit: false,
         }
     }
 
@@ -109,11 +117,14 @@ impl Contest {
         self.link.get()
     }
 
-    pub fn on_congestion(&mut self, now: Time, sent_at: Time) {
+    pub fn on_congestion(&mut self, now: Time, sent_at: Time, sight: &Sight) {
         self.has_lost = true;
         if sent_at >= self.cut_at {
             (self.packets, self.cut_at) = (self.curve.on_congestion(self.packets).max(MIN_PACKETS), now);
             self.cuts += 1;
+            // In a buffer too short for BBR's standing queue, loss needs no probe to provoke it.
+            let is_shallow = sight.queue < TAME_QUEUE.1 * sight.delay.base_round_trip();
+            self.has_met_limit |= is_shallow || sent_at >= self.probed_at + ECHO_ROUNDS * sight.round;
         }
     }
 
@@ -131,6 +142,7 @@ impl Contest {
     pub fn on_shared(&mut self, now: Time) {
         self.tame_periods = if self.is_tame && !self.has_lost { self.tame_periods + 1 } else { 0 };
         self.is_tame = true;
+        self.had_met_limit = std::mem::take(&mut self.has_met_limit);
         (self.grown_at, self.probed_at, self.tops) = (now, now, [f64::NEG_INFINITY; 2]);
         (self.train, self.trains_left, self.empty_ticks, self.cuts) = (None, TRAINS, 0, 0);
         self.probes = self.probes.saturating_add(1);
@@ -197,7 +209,8 @@ impl Contest {
     }
 
     fn steer(&mut self, sight: &Sight) {
-        let may_rise = self.cut_at <= self.probed_at && self.packets < self.most_packets;
+        let is_only_echo = !self.has_met_limit && !self.had_met_limit;
+        let may_rise = (self.cuts == 0 || is_only_echo) && self.packets < self.most_packets;
         let step = if let Some(share) = self.share(sight) {
             // Giving way helps nobody once the queue is gone.
             let may_fall = sight.is_deep();
@@ -241,11 +254,24 @@ mod tests {
     }
 
     #[test]
+    fn a_loss_ends_the_rise_unless_it_only_echoes_a_probe() {
+        let rises_after_loss_at = |lost_ms| {
+            let sight = Sight { bandwidth: RATE / 40.0, queue: 0.06, ..sight() };
+            let mut contest = Contest::new(at_ms(0), &sight);
+            contest.on_congestion(at_ms(lost_ms + 40), at_ms(lost_ms), &sight);
+            let before = contest.packets;
+            contest.steer(&sight);
+            contest.packets > before
+        };
+        assert_eq!([200, 600].map(rises_after_loss_at), [true, false]);
+    }
+
+    #[test]
     fn a_round_of_losses_cuts_the_window_once() {
         let sight = sight();
         let mut contest = Contest::new(at_ms(0), &sight);
-        contest.on_congestion(at_ms(100), at_ms(50));
-        contest.on_congestion(at_ms(110), at_ms(60));
+        contest.on_congestion(at_ms(100), at_ms(50), &sight);
+        contest.on_congestion(at_ms(110), at_ms(60), &sight);
         assert_eq!(contest.limits(at_ms(110), &sight).1.round(), (0.7 * RATE * 0.04).round());
     }
 }
