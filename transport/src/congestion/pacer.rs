@@ -87,9 +87,10 @@ impl Pacer {
         WORTH_A_WAKE_UP.clamp(packets_in(BATCH_TIME), packets_in(2 * BATCH_TIME)).max(1)
     }
 
-    /// The same on a path whose round trip is `rtt`. On a very short one it may be more.
-    pub fn batch_on_path(&self, rate: Rate, size: usize, rtt: Duration) -> u64 {
-        let affordable = rate.bytes_in(MAX_STRETCH) / size as u64;
+    /// The same on a path whose round trip is `rtt`. On a very short one it may be more, up to
+    /// what lasts for `longest`.
+    pub fn batch_on_path(&self, rate: Rate, size: usize, rtt: Duration, longest: Duration) -> u64 {
+        let affordable = rate.bytes_in(longest) / size as u64;
         self.batch(rate, size).max(harmless_batch(rtt.as_secs_f64()).min(affordable))
     }
 
@@ -167,6 +168,7 @@ mod tests {
                 Rate::from_bits_per_second(megabits * 1e6),
                 1472,
                 Duration::from_micros(micros),
+                ms(50),
             )
         };
         assert_eq!([40, 400, 4000].map(|micros| batch(20.0, micros)), [50, 5, 1]);

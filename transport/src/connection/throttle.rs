@@ -11,6 +11,10 @@ use crate::{Limited, Time};
 const PACING_SLACK: Duration = Duration::from_millis(1);
 /// A rate limit is an average: it makes up for longer stalls, though only at the pacing rate.
 const RATE_LIMIT_SLACK: Duration = Duration::from_millis(20);
+/// On a very short path, a slow flow may send so much at once...
+const LONGEST_BATCH: Duration = Duration::from_millis(50);
+/// ...but whoever sets a rate limit wants it kept over short times too.
+const LONGEST_LIMITED_BATCH: Duration = Duration::from_millis(1);
 
 /// What the sender is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,13 +77,13 @@ impl Throttle {
             Err(Hold::Pacing)
         } else {
             let room = (allowance.window - in_flight).div_ceil(allowance.packet_size as u64);
-            let (rate, size) = (self.rate(allowance), allowance.packet_size);
-            // Whoever sets a limit wants it kept over short times too.
-            Ok(room.min(if self.limit.is_some() {
-                self.pacer.batch(rate, size)
-            } else {
-                self.pacer.batch_on_path(rate, size, allowance.rtt)
-            }))
+            let longest = if self.limit.is_some() { LONGEST_LIMITED_BATCH } else { LONGEST_BATCH };
+            Ok(room.min(self.pacer.batch_on_path(
+                self.rate(allowance),
+                allowance.packet_size,
+                allowance.rtt,
+                longest,
+            )))
         }
     }
 
