@@ -24,6 +24,24 @@ fn rates_from_200_kbit_to_10_gbit() {
 }
 
 #[test]
+fn starting_on_a_long_fast_path_costs_under_nine_round_trips() {
+    // With the handshake, doubling from ten packets would cost twelve.
+    let used = alone("rate=1G,rtt=100ms", 0.0, 1.8).used;
+    assert!(used >= 0.5, "{used}");
+}
+
+#[test]
+fn overflowing_four_packets_at_start_up_is_not_taken_for_random_loss() {
+    let mut bench = Bench::new("rate=5M,rtt=20ms,buffer=0.5bdp");
+    let sender = bench.steady(0.0);
+    bench.measure(5.0, 10.0).assert_full_and_short(0.95, 10.0);
+    let mut believed = None;
+    let mut keep = |name, value| believed = believed.or((name == "random_loss").then_some(value));
+    bench.sim.controller(sender).unwrap().inspect(&mut keep);
+    assert!(believed.unwrap() < 0.005, "{believed:?}");
+}
+
+#[test]
 fn random_loss_costs_only_itself() {
     alone("rate=50M,rtt=40ms,loss=5%", 3.0, 20.0).assert_full_and_short(0.95 * 0.95, 6.0);
     alone("rate=50M,rtt=40ms,4s:loss=3%", 4.0, 20.0).assert_full_and_short(0.95 * 0.97, 6.0);

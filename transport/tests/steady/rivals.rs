@@ -21,6 +21,20 @@ fn against_cubic_it_holds_its_own_and_never_takes_65_percent() {
 }
 
 #[test]
+fn nor_on_slow_or_short_paths_where_cubic_keeps_little_more_than_its_target() {
+    for (link, ours, theirs) in [
+        ("rate=5M,rtt=20ms,buffer=0.5bdp", 0.0, 4.0),
+        ("rate=5M,rtt=20ms,buffer=4bdp", 4.0, 0.0),
+        ("rate=20M,rtt=10ms,buffer=4bdp", 4.0, 0.0),
+    ] {
+        let mut bench = Bench::new(link);
+        let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
+        let share = bench.measure(15.0, 45.0).share(&flows);
+        assert!((0.25..=0.65).contains(&share), "{share:.2} on {link}");
+    }
+}
+
+#[test]
 fn against_many_it_does_not_claim_half() {
     let mut bench = Bench::new("rate=50M,rtt=40ms,buffer=2bdp");
     let mut flows = vec![bench.steady(0.0)];

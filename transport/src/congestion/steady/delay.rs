@@ -105,6 +105,11 @@ impl Delay {
         self.may_hide = self.most_jitter;
     }
 
+    /// Packets that left back to back say nothing of jitter, which they hide by keeping their order.
+    pub fn forget_roughness(&mut self) {
+        self.roughness = Roughness::default();
+    }
+
     /// How far `delay` is above the base.
     pub fn queue(&self, delay: Seconds) -> Seconds {
         (delay - self.base).max(0.0)

@@ -15,6 +15,10 @@ const STARTUP_MARGIN: (f64, f64) = (0.12, 8.0);
 const CHANCE_BURSTS: f64 = 20.0;
 /// The random rate is that of about so many rounds, or so many packets if they are more.
 const MEMORY: (f64, f64) = (8.0, 2000.0);
+/// A rate learned from fewer packets may be start-up's overflow, and would excuse ours for good...
+const THIN_EVIDENCE: f64 = 200.0;
+/// ...so it fades over so many others, until a ceiling brings more evidence.
+const DOUBT_PACKETS: f64 = 500.0;
 
 #[derive(Clone, Debug, Default)]
 pub struct LossMeter {
@@ -89,6 +93,9 @@ impl LossMeter {
     }
 
     pub fn on_round(&mut self, witness: Witness) {
+        if witness == Witness::Suspect && self.innocent.packets < THIN_EVIDENCE {
+            self.innocent.lost *= (1.0 - self.round.packets / DOUBT_PACKETS).max(0.0);
+        }
         let round = Some(std::mem::take(&mut self.round));
         let cleared = match witness {
             Witness::Suspect => return self.on_probation = None,
@@ -156,6 +163,16 @@ mod tests {
         alarms(&mut meter, 1, 0.08, Witness::Starting);
         assert_eq!(alarms(&mut meter, 1, 0.3, Witness::Suspect), 1);
         assert!(!meter.is_lossy());
+    }
+
+    #[test]
+    fn a_rate_learned_from_a_few_packets_fades() {
+        let mut meter = LossMeter::default();
+        meter.on_lost(3);
+        meter.on_tick(20, false);
+        meter.on_round(Witness::Holding);
+        assert_eq!(meter.random(), MAX_RANDOM);
+        assert!(alarms(&mut meter, 3, 0.02, Witness::Suspect) > 0);
     }
 
     #[test]

@@ -13,6 +13,8 @@ mod passage;
 mod probe;
 mod pulses;
 mod rival;
+mod sawtooth;
+mod scout;
 mod sight;
 mod startup;
 mod step;
@@ -21,6 +23,7 @@ mod target;
 mod testing;
 mod ticks;
 mod train;
+mod troughs;
 mod watch;
 
 use self::ceiling::Ceiling;
@@ -29,6 +32,7 @@ use self::dip::Dip;
 use self::loss::Witness;
 use self::probe::{Finding, Probe};
 use self::rival::Contest;
+use self::scout::Scout;
 use self::sight::{Level, Sight};
 use self::startup::{Landing, Startup};
 use self::ticks::{Sample, Tick, Ticker};
@@ -72,6 +76,7 @@ pub struct SteadyParams {
 enum Phase {
     /// Nothing has been acknowledged yet.
     FirstFlight,
+    Scout(Scout),
     Startup(Startup),
     Landing(Landing),
     Cruise,
@@ -136,7 +141,7 @@ impl Steady {
         let is_congested = is_losing || tick.marked_packets > 0;
         let (log, level) = (&mut self.cruise.log, self.sight.level());
         match &mut self.phase {
-            Phase::FirstFlight | Phase::Dip(_) => {}
+            Phase::FirstFlight | Phase::Scout(_) | Phase::Dip(_) => {}
             Phase::Startup(startup) if !is_congested => {
                 if let Some(passage) = log.passage(1).filter(|_| !tick.app_limited) {
                     startup.on_round_delivered(passage.delivered);
@@ -240,7 +245,7 @@ impl Steady {
             self.phase = Phase::Compete(contest);
         } else {
             (self.phase, self.cruise) = (Phase::Cruise, Cruise::default());
-            self.watch.acquit(self.now, contest.has_just_lost());
+            self.watch.acquit(self.now, contest.may_resume(&self.sight));
         }
         self.resume();
     }
@@ -256,6 +261,7 @@ impl Steady {
         let sight = &self.sight;
         let rate = match &self.phase {
             Phase::FirstFlight => return (self.rate, startup::INITIAL_PACKETS * sight.packet_size),
+            Phase::Scout(scout) => return scout.limits(),
             Phase::Probe(probe, _) => return probe.limits(self.now, sight),
             Phase::Compete(contest) => return contest.limits(self.now, sight),
             Phase::Startup(startup) => startup.rate(),
@@ -274,6 +280,7 @@ impl Steady {
 impl Controller for Steady {
     fn on_new_path(&mut self, path: &Path) {
         *self = Self::starting(self.params, path.now, Sight::new(path, startup::initial_rate(path)));
+        self.phase = Scout::on(path).map_or(Phase::FirstFlight, Phase::Scout);
     }
 
     fn on_ack(&mut self, ack: &Ack) {
@@ -286,6 +293,14 @@ impl Controller for Steady {
         }
         match &mut self.phase {
             Phase::FirstFlight => self.phase = Phase::Startup(Startup::new(self.rate)),
+            Phase::Scout(scout) => {
+                if let Some(rate) = scout.on_ack(ack, &sample) {
+                    (self.sight.bandwidth, self.settled_at) = (rate, ack.sent_at);
+                    self.sight.delay.forget_roughness();
+                    self.phase = Phase::Startup(Startup::new(rate));
+                }
+                return self.ticker.discard();
+            }
             Phase::Startup(startup) => {
                 self.sight.bandwidth = startup.proven();
                 if let Some(landing) = startup.on_ack(ack, &sample, &self.sight) {
@@ -317,6 +332,7 @@ impl Controller for Steady {
         }
         match &mut self.phase {
             _ if loss.sent_at < self.settled_at => {}
+            Phase::Scout(scout) => scout.on_congestion(loss.now),
             Phase::Compete(contest) if !self.sight.loss.is_lossy() => {
                 contest.on_congestion(loss.now, loss.sent_at, &self.sight)
             }
@@ -345,6 +361,7 @@ impl Controller for Steady {
 
     fn phase(&self) -> &'static str {
         match self.phase {
+            Phase::Scout(_) => "scout",
             Phase::FirstFlight | Phase::Startup(_) => "startup",
             Phase::Landing(_) => "landing",
             Phase::Cruise => "cruise",

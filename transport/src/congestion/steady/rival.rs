@@ -51,6 +51,8 @@ const WEIGHTY: f64 = 0.4;
 const STILL_FROM: f64 = 0.5;
 /// ...unless the window has been cut this often in the period.
 const FLOOD_CUTS: u32 = 10;
+/// With more than this share there is no crowd, in which some flow's dip is bound to fail.
+const FEW_FLOWS: f64 = 0.25;
 const MIN_PACKETS: f64 = 4.0;
 
 #[derive(Clone, Debug)]
@@ -128,9 +130,9 @@ impl Contest {
         }
     }
 
-    /// Since the last probe that found the rival.
-    pub fn has_just_lost(&self) -> bool {
-        self.cuts > 0
+    /// Whether a rival that seems gone may only be slow to fill the queue again after a loss.
+    pub fn may_resume(&self, sight: &Sight) -> bool {
+        self.has_lost && self.share(sight).is_some_and(|share| share > FEW_FLOWS)
     }
 
     /// Whether the others have yielded as a crowd of our own flows would, and a rival would not.
@@ -140,7 +142,7 @@ impl Contest {
 
     /// A probe has found the rival still there.
     pub fn on_shared(&mut self, now: Time) {
-        self.tame_periods = if self.is_tame && !self.has_lost { self.tame_periods + 1 } else { 0 };
+        self.tame_periods = if self.is_tame && self.cuts == 0 { self.tame_periods + 1 } else { 0 };
         self.is_tame = true;
         self.had_met_limit = std::mem::take(&mut self.has_met_limit);
         (self.grown_at, self.probed_at, self.tops) = (now, now, [f64::NEG_INFINITY; 2]);

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use super::dip::{Dip, DipClock};
 use super::pulses::Pulses;
+use super::sawtooth::Sawtooth;
 use super::sight::{Level, Sight};
 use super::step::Steps;
 use super::ticks::{Sample, Tick};
+use super::troughs::Troughs;
 use super::{BytesPerSecond, Seconds};
 use crate::Time;
 
@@ -20,6 +22,8 @@ const SUSPICION: (u32, Duration) = (4, Duration::from_millis(150));
 const CONVICTION: (u32, Duration) = (8, Duration::from_secs(1));
 /// So is a short one that outlasts so many scheduled dips.
 const STRIKES: u32 = 2;
+/// For so many scheduled dips after a doubtful end to a contest, one strike is enough.
+const PROBATION: u32 = 4;
 /// A dip that leaves less than this part of the queue had company, or most of the link.
 const UNMOVED: f64 = 0.3;
 /// A flow that does not compete takes a floor that so many have agreed on for the base.
@@ -30,6 +34,10 @@ pub struct Watch {
     competes: bool,
     clock: DipClock,
     pulses: Pulses,
+    sawtooth: Sawtooth,
+    troughs: Troughs,
+    /// The dips that are left of it.
+    probation: u32,
     dipped_at: Time,
     /// The highest base since the last dip began; `None` until the first tick.
     base: Option<Seconds>,
@@ -61,19 +69,20 @@ pub enum Verdict {
 
 impl Watch {
     pub fn new(now: Time, competes: bool) -> Self {
-        let (pulses, case) = Default::default();
-        Self { competes, clock: DipClock::new(now), pulses, dipped_at: now, base: None, case }
+        let (pulses, sawtooth, troughs, case) = Default::default();
+        let clock = DipClock::new(now);
+        Self { competes, clock, pulses, sawtooth, troughs, probation: 0, dipped_at: now, base: None, case }
     }
 
-    /// Forgets every suspicion, but keeps time with the other flows. A rival that `has_just_lost`
-    /// may only be slow to fill the queue again, so one failed dip brings the contest back.
-    pub fn acquit(&mut self, now: Time, has_just_lost: bool) {
-        *self = Self { clock: self.clock.clone(), ..Self::new(now, self.competes) };
-        self.case.strikes = if has_just_lost { STRIKES - 1 } else { 0 };
+    /// Forgets every suspicion, but keeps time with the other flows.
+    pub fn acquit(&mut self, now: Time, is_doubtful: bool) {
+        let probation = if is_doubtful { PROBATION } else { 0 };
+        *self = Self { clock: self.clock.clone(), probation, ..Self::new(now, self.competes) };
     }
 
     pub fn on_sample(&mut self, sample: &Sample, sight: &Sight) {
         self.clock.on_sample(sample, sight);
+        self.troughs.on_sample(sample, sight);
         self.case.steps.on_sample(sample, sight);
     }
 
@@ -84,6 +93,7 @@ impl Watch {
         self.case.high_since = is_high.then(|| self.case.high_since.unwrap_or(now));
         if self.competes && !has_ceiling {
             self.pulses.on_tick(now, sight);
+            self.sawtooth.on_tick(now, sight);
         }
         // Jitter was measured at start-up's low rates, and may hide at this one.
         let may_hide_jitter = self.base.is_none() && sight.is_jittery();
@@ -94,11 +104,7 @@ impl Watch {
         let is_scheduled = self.clock.is_due(now, sight);
         if is_scheduled {
             self.clock = DipClock::new(now);
-        } else if !(may_hide_jitter
-            || has_new_low
-            || self.pulses.are_regular()
-            || self.is_suspicious(now, sight))
-        {
+        } else if !(may_hide_jitter || has_new_low || self.knows_rival() || self.is_suspicious(now, sight)) {
             return None;
         }
         (self.dipped_at, self.base) = (now, Some(base));
@@ -107,7 +113,7 @@ impl Watch {
 
     pub fn judge(&mut self, now: Time, dip: &Dip, floor: &Sample, sight: &Sight) -> Verdict {
         let left = sight.delay.queue(floor.delay);
-        let verdict = if self.pulses.are_regular() {
+        let verdict = if self.knows_rival() {
             Verdict::Rival
         } else if let Some(step) = self.case.steps.standing.filter(|step| step.explains(left, sight)) {
             Verdict::Rerouted(step.bandwidth.max(sight.bandwidth))
@@ -116,10 +122,16 @@ impl Watch {
         } else {
             self.judge_failure(now, dip, left, sight)
         };
+        self.probation = self.probation.saturating_sub(dip.is_scheduled.into());
         if !matches!(verdict, Verdict::Yield | Verdict::Undecided) {
             self.case = Case::default();
         }
         verdict
+    }
+
+    /// By the shape that it gives the queue.
+    fn knows_rival(&self) -> bool {
+        self.pulses.are_regular() || self.sawtooth.is_regular()
     }
 
     fn is_suspicious(&self, now: Time, sight: &Sight) -> bool {
@@ -141,7 +153,8 @@ impl Watch {
         }
         let is_blatant =
             sight.level_of(left) == Level::High && has_lasted(case.high_since, now, CONVICTION, sight);
-        if self.competes && (is_blatant || case.strikes >= STRIKES) {
+        let is_out = case.strikes >= if self.probation > 0 { 1 } else { STRIKES };
+        if self.competes && (is_blatant || is_out) && !self.troughs.is_recent(now) {
             Verdict::Rival
         } else if case.floors.1 >= AGREEING_FLOORS {
             Verdict::Rerouted(sight.bandwidth)
@@ -174,6 +187,16 @@ mod tests {
         use Verdict::*;
         let found = verdicts(&mut Watch::new(at_ms(0), true), [7.0, 0.1, 7.0, 2.0, 7.0]);
         assert_eq!(found, [Undecided, Empty, Undecided, Undecided, Rival]);
+    }
+
+    #[test]
+    fn on_probation_one_is_enough() {
+        for (successes, expected) in [(3, Verdict::Rival), (4, Verdict::Undecided)] {
+            let mut watch = Watch::new(at_ms(0), true);
+            watch.acquit(at_ms(0), true);
+            (0..successes).for_each(|_| assert_eq!(verdicts(&mut watch, [0.1]), [Verdict::Empty]));
+            assert_eq!(verdicts(&mut watch, [7.0]), [expected]);
+        }
     }
 
     #[test]
