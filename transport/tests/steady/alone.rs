@@ -25,7 +25,7 @@ fn rates_from_200_kbit_to_10_gbit() {
 
 #[test]
 fn starting_on_a_long_fast_path_costs_under_nine_round_trips() {
-    // With the handshake, doubling from ten packets would cost twelve.
+    // Doubling from ten packets would cost eleven.
     let used = alone("rate=1G,rtt=100ms", 0.0, 1.8).used;
     assert!(used >= 0.5, "{used}");
 }
