@@ -35,6 +35,30 @@ fn nor_on_slow_or_short_paths_where_cubic_keeps_little_more_than_its_target() {
 }
 
 #[test]
+fn a_link_that_pauses_a_fifth_of_the_time_neither_hides_a_rival_nor_invents_one() {
+    let (mut rng, mut trace, mut now) = (fastrand::Rng::with_seed(1), String::new(), 0);
+    while now < 45_000 {
+        let pauses_at = now + rng.u32(1..64);
+        trace.extend((now..pauses_at).map(|ms| format!("{}\n", ms + 1).repeat(4)));
+        now = pauses_at + rng.u32(1..16);
+    }
+    let file = format!("{}/pauses.trace", env!("CARGO_TARGET_TMPDIR"));
+    std::fs::write(&file, trace).unwrap();
+    let link = format!("trace={file},rtt=40ms,buffer=330p");
+
+    for (ours, theirs) in [(0.0, 4.0), (4.0, 0.0)] {
+        let mut bench = Bench::new(&link);
+        let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
+        let share = bench.measure(15.0, 45.0).share(&flows);
+        assert!((0.25..=0.65).contains(&share), "{share:.2}, starting at {ours} s");
+    }
+    let mut bench = Bench::new(&link);
+    bench.steady(0.0);
+    // The pauses are themselves up to 15 ms long, and come in runs. The buffer is 100 ms.
+    bench.measure(3.0, 45.0).assert_full_and_short(0.9, 40.0);
+}
+
+#[test]
 fn against_many_it_does_not_claim_half() {
     let mut bench = Bench::new("rate=50M,rtt=40ms,buffer=2bdp");
     let mut flows = vec![bench.steady(0.0)];

@@ -38,6 +38,12 @@ pub struct Dip {
     floor: Option<Sample>,
 }
 
+impl Default for DipClock {
+    fn default() -> Self {
+        Self::new(Time::ZERO)
+    }
+}
+
 impl DipClock {
     /// Takes its time from the packets sent from `now` on.
     pub fn new(now: Time) -> Self {

@@ -26,10 +26,12 @@ const STRIKES: u32 = 2;
 const PROBATION: u32 = 4;
 /// A dip that leaves less than this part of the queue had company, or most of the link.
 const UNMOVED: f64 = 0.3;
+/// Steps that come more often are a link's pauses. Each would add a rival's queue to the base.
+const BETWEEN_ROUTES: Duration = Duration::from_secs(10);
 /// A flow that does not compete takes a floor that so many have agreed on for the base.
 const AGREEING_FLOORS: u32 = 5;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Watch {
     competes: bool,
     clock: DipClock,
@@ -41,6 +43,7 @@ pub struct Watch {
     dipped_at: Time,
     /// The highest base since the last dip began; `None` until the first tick.
     base: Option<Seconds>,
+    rerouted_at: Option<Time>,
     case: Case,
 }
 
@@ -69,9 +72,7 @@ pub enum Verdict {
 
 impl Watch {
     pub fn new(now: Time, competes: bool) -> Self {
-        let (pulses, sawtooth, troughs, case) = Default::default();
-        let clock = DipClock::new(now);
-        Self { competes, clock, pulses, sawtooth, troughs, probation: 0, dipped_at: now, base: None, case }
+        Self { competes, clock: DipClock::new(now), dipped_at: now, ..Self::default() }
     }
 
     /// Forgets every suspicion, but keeps time with the other flows.
@@ -82,8 +83,12 @@ impl Watch {
 
     pub fn on_sample(&mut self, sample: &Sample, sight: &Sight) {
         self.clock.on_sample(sample, sight);
-        self.troughs.on_sample(sample, sight);
         self.case.steps.on_sample(sample, sight);
+        match self.case.steps.standing {
+            // The time between a link's pauses is no trough.
+            Some(_) => self.troughs = Troughs::default(),
+            None => self.troughs.on_sample(sample, sight),
+        }
     }
 
     /// The dip to begin now, if any. Testing a ceiling makes pulses of our own.
@@ -115,7 +120,10 @@ impl Watch {
         let left = sight.delay.queue(floor.delay);
         let verdict = if self.knows_rival() {
             Verdict::Rival
-        } else if let Some(step) = self.case.steps.standing.filter(|step| step.explains(left, sight)) {
+        } else if let Some(step) = self.case.steps.standing.filter(|step| step.explains(left, sight))
+            && self.rerouted_at.is_none_or(|at| now > at + BETWEEN_ROUTES)
+        {
+            self.rerouted_at = Some(now);
             Verdict::Rerouted(step.bandwidth.max(sight.bandwidth))
         } else if left < sight.tolerance() || (sight.is_jittery() && sight.level_of(left) < Level::High) {
             Verdict::Empty
@@ -204,6 +212,17 @@ mod tests {
         let mut watch = Watch::new(at_ms(0), false);
         assert_eq!(verdicts(&mut watch, [6.0, 7.0, 8.0, 9.0, 9.0, 9.0, 9.0]), [Verdict::Undecided; 7]);
         assert_eq!(verdicts(&mut watch, [9.0]), [Verdict::Rerouted(sight().bandwidth)]);
+    }
+
+    #[test]
+    fn a_second_step_so_soon_is_a_pause() {
+        let mut watch = Watch::new(at_ms(0), true);
+        let found = [0, 100].map(|sent| {
+            watch.on_sample(&sample(sent, 2.0), &sight());
+            watch.on_sample(&sample(sent + 1, 22.0), &sight());
+            verdicts(&mut watch, [20.0])
+        });
+        assert_eq!(found, [[Verdict::Rerouted(sight().bandwidth)], [Verdict::Undecided]]);
     }
 
     #[test]
