@@ -120,13 +120,19 @@ fn crowd() -> anyhow::Result<Vec<Figure>> {
 fn window() -> anyhow::Result<Vec<Figure>> {
     let seconds = Duration::from_secs;
     let small = || trials::simulated("rate=100M,rtt=10ms", seconds(3), seconds(30));
-    let (before, _) = small()?;
-    let (large, used) = trials::simulated("rate=10G,rtt=100ms,loss=1%", seconds(3), seconds(1))?;
-    let small = before.midpoint(small()?.0);
+    let rounds = rounds(ROUNDS, || {
+        let (before, _) = small()?;
+        let (large, used) = trials::simulated("rate=10G,rtt=100ms,loss=1%", seconds(3), seconds(1))?;
+        Ok([before.midpoint(small()?.0), large, used])
+    })?;
     Ok(vec![
-        Figure("simulated 100M/10ms, CPU µs for each packet", small * 1e6, Unset),
-        Figure("10G/100ms/1% loss / that", large / small, AtMost(1.5)),
-        Figure("use of the 10G link", used, Unset),
+        Figure(
+            "simulated 100M/10ms, CPU µs for each packet",
+            rounds.median(|[small, ..]| small * 1e6),
+            Unset,
+        ),
+        Figure("10G/100ms/1% loss / that", rounds.median(|[small, large, _]| large / small), AtMost(1.5)),
+        Figure("use of the 10G link", rounds.median(|[.., used]| used), Unset),
     ])
 }
 
