@@ -8,13 +8,18 @@ fn cubic(bench: &mut Bench, start: f64, end: f64) -> End {
     bench.add("cubic", |flow| flow.start(secs(start)).send(Traffic::endless().until(secs(end))))
 }
 
+/// From 15 to 45 s, with the two flows starting at these times.
+fn share_against_cubic(link: &str, ours: f64, theirs: f64) -> f64 {
+    let mut bench = Bench::new(link);
+    let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
+    bench.measure(15.0, 45.0).share(&flows)
+}
+
 #[test]
 fn against_cubic_it_holds_its_own_and_never_takes_65_percent() {
     for buffer in [0.5, 1.0, 2.0, 4.0] {
         for (ours, theirs) in [(0.0, 4.0), (4.0, 0.0)] {
-            let mut bench = Bench::new(&format!("rate=40M,rtt=40ms,buffer={buffer}bdp"));
-            let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
-            let share = bench.measure(15.0, 45.0).share(&flows);
+            let share = share_against_cubic(&format!("rate=40M,rtt=40ms,buffer={buffer}bdp"), ours, theirs);
             assert!((0.25..=0.65).contains(&share), "{share:.2} at {buffer} bdp, starting at {ours} s");
         }
     }
@@ -27,9 +32,7 @@ fn nor_on_slow_or_short_paths_where_cubic_keeps_little_more_than_its_target() {
         ("rate=5M,rtt=20ms,buffer=4bdp", 4.0, 0.0),
         ("rate=20M,rtt=10ms,buffer=4bdp", 4.0, 0.0),
     ] {
-        let mut bench = Bench::new(link);
-        let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
-        let share = bench.measure(15.0, 45.0).share(&flows);
+        let share = share_against_cubic(link, ours, theirs);
         assert!((0.25..=0.65).contains(&share), "{share:.2} on {link}");
     }
 }
@@ -47,9 +50,7 @@ fn a_link_that_pauses_a_fifth_of_the_time_neither_hides_a_rival_nor_invents_one(
     let link = format!("trace={file},rtt=40ms,buffer=330p");
 
     for (ours, theirs) in [(0.0, 4.0), (4.0, 0.0)] {
-        let mut bench = Bench::new(&link);
-        let flows = [bench.steady(ours), cubic(&mut bench, theirs, 99.0)];
-        let share = bench.measure(15.0, 45.0).share(&flows);
+        let share = share_against_cubic(&link, ours, theirs);
         assert!((0.25..=0.65).contains(&share), "{share:.2}, starting at {ours} s");
     }
     let mut bench = Bench::new(&link);

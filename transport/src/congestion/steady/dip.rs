@@ -12,7 +12,7 @@ use crate::Time;
 
 pub const RATE: f64 = 0.5;
 /// A dip costs the link about 10 ms, or 0.4% of this.
-const PERIOD: Duration = Duration::from_millis(2500);
+pub const PERIOD: Duration = Duration::from_millis(2500);
 /// The law rests for a round around each dip, so long paths skip periods to leave it so many.
 const MIN_ROUNDS_APART: f64 = 12.0;
 /// At half rate a queue drains in twice its length. As long again lets other flows overlap.

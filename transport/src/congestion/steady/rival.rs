@@ -71,8 +71,9 @@ pub struct Contest {
     empty_ticks: u32,
     /// Whether the queue has stayed short since the last probe, and how many lossless periods it did before.
     is_tame: bool,
-    has_lost: bool,
     tame_periods: u32,
+    /// At any time in the contest.
+    has_lost: bool,
     /// The highest delay since each entry of `JOINING` began to apply.
     tops: [Seconds; 2],
     /// The lowest and the highest delay since `STILL_FROM`.
@@ -99,8 +100,8 @@ impl Contest {
             trains_left: TRAINS,
             empty_ticks: 0,
             is_tame: true,
-            has_lost: false,
             tame_periods: 0,
+            has_lost: false,
             tops: [f64::NEG_INFINITY; 2],
             span: (0.0, 0.0),
             cuts: 0,

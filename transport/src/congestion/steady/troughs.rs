@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use super::dip;
 use super::sight::{Level, Sight};
 use super::ticks::Sample;
 use crate::Time;
@@ -13,7 +14,7 @@ use crate::Time;
 /// After a dip the queue is back within so many rounds.
 const ROUNDS: u32 = 6;
 /// Just under the time between dips, so that a dip's own trough does not excuse the next one.
-const RECENT: Duration = Duration::from_millis(2400);
+const RECENT: Duration = dip::PERIOD.saturating_sub(Duration::from_millis(100));
 
 #[derive(Clone, Debug, Default)]
 pub struct Troughs {
@@ -27,8 +28,7 @@ impl Troughs {
         let queue = sight.delay.queue(sample.delay);
         if queue < sight.tolerance() {
             self.empty_at = Some(sample.sent_at);
-        } else if sight.level_of(queue) >= Level::OnTarget
-            && let Some(empty_at) = self.empty_at.take()
+        } else if let Some(empty_at) = self.empty_at.take_if(|_| sight.level_of(queue) >= Level::OnTarget)
             && sample.sent_at < empty_at + ROUNDS * sight.round
         {
             self.last_at = Some(empty_at);
