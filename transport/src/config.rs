@@ -24,6 +24,8 @@ pub struct Config {
     pub(crate) max_packet_size: usize,
     pub(crate) rate_limit: Option<Rate>,
     pub(crate) dscp: u8,
+    pub(crate) ecn: bool,
+    pub(crate) device: Option<String>,
     pub(crate) local_address: Option<SocketAddr>,
     pub(crate) socket_buffer: usize,
     pub(crate) offload: bool,
@@ -40,6 +42,11 @@ pub(crate) const MIN_IDLE_TIMEOUT: Duration = Duration::from_millis(100);
 pub(crate) const MAX_DSCP: u8 = 63;
 
 impl Config {
+    /// The least [`max_window`](Self::max_window), in bytes.
+    pub const MIN_WINDOW: u64 = MIN_WINDOW;
+    /// The least [`max_packet_size`](Self::max_packet_size), in bytes.
+    pub const MIN_PACKET_SIZE: usize = MIN_PACKET;
+
     /// The defaults, with this way of authenticating. A [`Key`](crate::Key) is one.
     pub fn new(auth: impl Into<Auth>) -> Self {
         Self {
@@ -53,6 +60,8 @@ impl Config {
             max_packet_size: MAX_PACKET,
             rate_limit: None,
             dscp: 0,
+            ecn: true,
+            device: None,
             local_address: None,
             socket_buffer: 8 << 20,
             offload: true,
@@ -116,6 +125,21 @@ impl Config {
     /// The DiffServ code point of outgoing packets, from 0, the default, to 63. Linux only.
     pub fn dscp(mut self, dscp: u8) -> Self {
         self.dscp = dscp.min(MAX_DSCP);
+        self
+    }
+
+    /// With `false`, this end sends no ECN-capable packets and ignores congestion marks on them.
+    ///
+    /// By default it uses ECN on every path that passes the validation of RFC 9000, appendix A.4.
+    pub fn ecn(mut self, enabled: bool) -> Self {
+        self.ecn = enabled;
+        self
+    }
+
+    /// Sends and receives only through the network interface of this name. Linux only: elsewhere,
+    /// binding and connecting then fail.
+    pub fn bind_device(mut self, name: impl Into<String>) -> Self {
+        self.device = Some(name.into());
         self
     }
 

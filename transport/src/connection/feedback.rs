@@ -17,6 +17,7 @@ const BLEACHED_AFTER: u64 = 100;
 pub(super) struct EcnWatch {
     packets_acked: u64,
     bleached: bool,
+    pub disabled: bool,
 }
 
 /// What one acknowledgment has settled.
@@ -34,7 +35,7 @@ struct Tally {
 impl EcnWatch {
     /// A path that clears the field would also hide congestion marks, so it is not invited to make any.
     pub fn codepoint(&self) -> Ecn {
-        if self.bleached { Ecn::NotCapable } else { Ecn::Capable }
+        if self.bleached || self.disabled { Ecn::NotCapable } else { Ecn::Capable }
     }
 
     fn on_ack(&mut self, frame: &AckFrame, packets: u64) {

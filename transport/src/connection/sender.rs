@@ -81,6 +81,7 @@ impl Sender {
             counts: Stats::default(),
             last_sent_data: now,
         };
+        sender.ecn.disabled = !config.ecn;
         sender.on_new_path(now, rtt);
         sender
     }

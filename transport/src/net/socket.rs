@@ -98,6 +98,11 @@ impl Socket {
         }
         let size = config.socket_buffer.min(i32::MAX as usize / 2);
         let _ = (socket.set_recv_buffer_size(size), socket.set_send_buffer_size(size));
+        if let Some(name) = &config.device {
+            platform::bind_device((&socket).into(), name).map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot use the network interface {name:?}: {error}"))
+            })?;
+        }
         prepare((&socket).into())?;
         socket.bind(&address.into())?;
         let state = UdpSocketState::new((&socket).into())?;

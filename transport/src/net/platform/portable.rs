@@ -65,6 +65,10 @@ pub mod missing {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    pub fn bind_device(_socket: SockRef<'_>, _name: &str) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     pub fn share_port(_socket: SockRef<'_>) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

@@ -20,6 +20,14 @@ pub fn report_closed_ports(socket: SockRef<'_>, enabled: bool) {
     let _ = set(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, &c_int::from(enabled));
 }
 
+pub fn bind_device(socket: SockRef<'_>, name: &str) -> io::Result<()> {
+    // The kernel would cut such a name short, or take it to mean every interface.
+    if name.is_empty() || name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+        return Err(io::Error::from_raw_os_error(libc::ENODEV));
+    }
+    socket.bind_device(Some(name.as_bytes()))
+}
+
 pub fn share_port(socket: SockRef<'_>) -> io::Result<()> {
     socket.set_reuse_port(true)
 }
