@@ -96,8 +96,8 @@ impl Config {
         self
     }
 
-    /// The most unread data that all of a listener's connections hold together, by default 1 GiB.
-    /// Beyond it, each connection still gets 256 KiB.
+    /// The most unread data that all of an endpoint's connections may hold together, beyond 256 KiB
+    /// each. The default is 1 GiB. Peers get no credit that would exceed it.
     pub fn max_receive_memory(mut self, bytes: u64) -> Self {
         self.max_receive_memory = bytes;
         self

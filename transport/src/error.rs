@@ -11,8 +11,17 @@ use std::time::Duration;
 #[non_exhaustive]
 pub enum Error {
     /// The host reported that the port is closed.
-    #[error("nothing is listening on that UDP port")]
+    #[error("nothing is listening on that UDP port, or a firewall rejects it")]
     PortClosed,
+    /// This host's packet filter refused to send the handshake.
+    #[error("a firewall on this host does not let UDP out to that address and port")]
+    BlockedLocally,
+    /// The host, or a router on the way, reported that the handshake is administratively prohibited.
+    #[error("a firewall on the way, or on that host, rejects UDP to that port")]
+    Prohibited,
+    /// This host or a router reported that the handshake's 1200 bytes of UDP payload do not fit.
+    #[error("the path's MTU is too small: vx needs 1228 bytes over IPv4, and 1248 over IPv6")]
+    MtuTooSmall,
     /// The handshake got no reply for this long.
     #[error("no answer within {0:?}: the host is down, the address is wrong, or a firewall drops UDP")]
     NoAnswer(Duration),
@@ -35,6 +44,18 @@ pub enum Error {
     /// An established connection heard nothing for this long.
     #[error("the peer has been silent for {0:?}: it has stopped, or the path is down")]
     TimedOut(Duration),
+    /// The peer answers pings, but data for which it has room has not reached it for this long.
+    #[error(
+        "no data has got through for {0:?}, although small packets do: the path's MTU is under 1228 \
+         bytes, or a firewall drops large packets"
+    )]
+    Stalled(Duration),
+    /// The peer's host no longer knows the connection.
+    #[error("the connection was reset: the peer has stopped, or was restarted")]
+    Reset,
+    /// The connection's congestion controller panicked, with this message.
+    #[error("the congestion controller panicked: {0}")]
+    Panicked(String),
     /// The peer closed the connection and takes no more data.
     #[error("the peer closed the connection")]
     ClosedByPeer,
@@ -64,11 +85,13 @@ impl Error {
     pub fn kind(&self) -> io::ErrorKind {
         match self {
             Self::PortClosed | Self::Busy => io::ErrorKind::ConnectionRefused,
-            Self::NoAnswer(_) | Self::TimedOut(_) => io::ErrorKind::TimedOut,
-            Self::WrongKey | Self::WrongKindOfKey => io::ErrorKind::PermissionDenied,
+            Self::NoAnswer(_) | Self::TimedOut(_) | Self::Stalled(_) => io::ErrorKind::TimedOut,
+            Self::WrongKey | Self::WrongKindOfKey | Self::BlockedLocally => io::ErrorKind::PermissionDenied,
             Self::WrongVersion(_) => io::ErrorKind::Unsupported,
             Self::ClosedByPeer | Self::Closed => io::ErrorKind::BrokenPipe,
-            Self::Aborted { .. } => io::ErrorKind::ConnectionReset,
+            Self::Aborted { .. } | Self::Reset => io::ErrorKind::ConnectionReset,
+            Self::Prohibited | Self::MtuTooSmall => io::ErrorKind::HostUnreachable,
+            Self::Panicked(_) => io::ErrorKind::ConnectionAborted,
             Self::Violation(_) => io::ErrorKind::InvalidData,
         }
     }

@@ -28,6 +28,8 @@ pub struct Stats {
     pub packets_spuriously_lost: u64,
     /// Stream packets that reached the peer marked Congestion Experienced.
     pub packets_marked: u64,
+    /// Whether the path has passed ECN validation, so that the controller hears of those marks.
+    pub ecn: bool,
     /// Arriving datagrams ignored as forged, damaged or repeated.
     pub packets_rejected: u64,
     /// The smoothed round-trip time, without the time that the peer held its acknowledgments.

@@ -58,11 +58,9 @@ impl Lifecycle {
     }
 
     /// For a connection that has no cause yet. It stops trying to tell the peer at `until`.
-    pub fn close(&mut self, now: Time, until: Time, kind: CloseKind, reason: &str) {
+    pub fn close(&mut self, now: Time, until: Time, kind: CloseKind, reason: &str, cause: Error) {
         let until = until.min(now + MAX_LINGER);
         let reason = reason[..reason.floor_char_boundary(MAX_REASON)].to_owned();
-        let cause =
-            if kind == CloseKind::Violation { Error::Violation(reason.clone()) } else { Error::Closed };
         *self = Self::Closing(Box::new(Farewell { kind, reason, cause, due: now, attempts: 0, until }));
     }
 

@@ -3,7 +3,7 @@
 //! This file is the application's side; `receive` and `transmit` are the network's.
 
 mod black_hole;
-mod feedback;
+mod ecn;
 mod lifecycle;
 mod migration;
 mod packet_size;
@@ -28,9 +28,8 @@ use crate::config::{MAX_DSCP, MAX_WINDOW, MIN_WINDOW};
 use crate::congestion::Controller;
 use crate::crypto::{Entropy, Opener, PublicKey, ReplayWindow, Sealer, Session, has_fast_aes};
 use crate::datagram::Route;
-use crate::quota::Quota;
 use crate::recovery::{Acknowledger, PacketNumbers};
-use crate::stream::{INITIAL_WINDOW, Reassembly, ReceiveWindow};
+use crate::stream::{INITIAL_WINDOW, Reassembly, ReceiveMemory, ReceiveWindow};
 use crate::units::Rate;
 use crate::wire::{CloseKind, ConnectionId, MIN_PACKET, Parameters};
 use crate::{Config, Error, Stats, Time};
@@ -70,7 +69,7 @@ pub(crate) struct Established {
     pub route: Route,
     /// The handshake's own round trip, retransmissions and all.
     pub rtt: Duration,
-    pub memory: Quota,
+    pub memory: ReceiveMemory,
     pub entropy: Entropy,
 }
 
@@ -109,8 +108,8 @@ impl Connection {
                 opener,
                 accepted: ReplayWindow::default(),
                 acknowledger: Acknowledger::new(),
-                stream: Reassembly::new(memory),
-                window: ReceiveWindow::new(now, own.credit, config.max_window),
+                stream: Reassembly::new(memory.pages),
+                window: ReceiveWindow::new(now, own.credit, config.max_window, memory.credit),
                 rejected: 0,
             },
         }
@@ -173,12 +172,14 @@ impl Connection {
 
     /// `max` is not zero.
     pub fn read_up_to(&mut self, max: usize) -> Poll<Result<Option<Bytes>, Error>> {
-        match (self.inbound.stream.read(max), self.lifecycle.cause()) {
-            (Some(bytes), _) => Poll::Ready(Ok(Some(bytes))),
-            _ if self.inbound.stream.is_read_to_end() => Poll::Ready(Ok(None)),
-            (None, Some(cause)) => Poll::Ready(Err(cause.clone())),
-            (None, None) => Poll::Pending,
-        }
+        let end = match (self.inbound.stream.read(max), self.lifecycle.cause()) {
+            (Some(bytes), _) => return Poll::Ready(Ok(Some(bytes))),
+            _ if self.inbound.stream.is_read_to_end() => Ok(None),
+            (None, Some(cause)) => Err(cause.clone()),
+            (None, None) => return Poll::Pending,
+        };
+        self.inbound.window.close();
+        Poll::Ready(end)
     }
 
     pub fn is_readable(&self) -> bool {
@@ -194,6 +195,7 @@ impl Connection {
     /// Drops what is unread. The peer's writes fail from now on, rather than wait for a reader.
     pub fn stop_reading(&mut self) {
         self.inbound.stream.abandon();
+        self.inbound.window.close();
     }
 
     /// The application is gone: deliver what it wrote, then close.
@@ -239,8 +241,8 @@ impl Connection {
         self.inbound.window.set_max(self.sender.max_outstanding);
     }
 
-    pub fn lower_max_packet_size(&mut self, bytes: usize) {
-        self.sender.packet_size.lower_limit(bytes.max(MIN_PACKET));
+    pub fn set_max_packet_size(&mut self, bytes: usize) {
+        self.sender.packet_size.set_limit(bytes.max(MIN_PACKET));
     }
 
     #[cfg(feature = "netem")]
@@ -259,7 +261,7 @@ impl Connection {
             bytes_received: stream.bytes_received(),
             bytes_received_twice: stream.bytes_received_twice(),
             packets_rejected: *rejected,
-            receive_window: window.size(),
+            receive_window: window.usable(),
             buffered: stream.memory() + self.sender.buffer.memory(),
             ..self.sender.stats(now)
         }
@@ -273,7 +275,14 @@ impl Connection {
             }
             _ => tracing::debug!(peer = %self.remote(), ?kind, reason, "closing"),
         }
-        self.lifecycle.close(now, self.upkeep.times_out_at(None), kind, reason);
+        let cause =
+            if kind == CloseKind::Violation { Error::Violation(reason.into()) } else { Error::Closed };
+        self.lifecycle.close(now, self.upkeep.times_out_at(None), kind, reason, cause);
+    }
+
+    /// Aborts an open connection. The application gets `cause`, and the peer gets `reason`.
+    fn fail(&mut self, now: Time, cause: Error, reason: &str) {
+        self.lifecycle.close(now, self.upkeep.times_out_at(None), CloseKind::Abort(0), reason, cause);
     }
 
     /// Why nothing more can be sent, once that is so.

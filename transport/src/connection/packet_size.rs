@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::black_hole::BlackHoles;
+use super::black_hole::BlackHoleDetector;
 use crate::Time;
 use crate::wire::MIN_PACKET;
 
@@ -19,11 +19,13 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Debug)]
 pub(super) struct PacketSize {
     current: usize,
+    /// What the application allows, which is at most what the handshake did.
     limit: usize,
+    negotiated: usize,
     /// The IP and UDP headers.
     overhead: usize,
     search: Search,
-    black_holes: BlackHoles,
+    black_hole: BlackHoleDetector,
 }
 
 #[derive(Debug)]
@@ -33,11 +35,17 @@ enum Search {
 }
 
 impl PacketSize {
-    pub fn new(remote: SocketAddr, limit: usize) -> Self {
+    pub fn new(remote: SocketAddr, negotiated: usize) -> Self {
         let overhead = if remote.ip().to_canonical().is_ipv4() { 28 } else { 48 };
-        let limit = limit.min(JUMBO_MTU - overhead);
-        let search = Search::Resting { until: Time::ZERO };
-        Self { current: limit.min(MIN_PACKET), limit, overhead, search, black_holes: BlackHoles::default() }
+        let negotiated = negotiated.min(JUMBO_MTU - overhead);
+        Self {
+            current: negotiated.min(MIN_PACKET),
+            limit: negotiated,
+            negotiated,
+            overhead,
+            search: Search::Resting { until: Time::ZERO },
+            black_hole: BlackHoleDetector::default(),
+        }
     }
 
     pub fn current(&self) -> usize {
@@ -45,12 +53,17 @@ impl PacketSize {
     }
 
     pub fn on_new_path(&mut self, remote: SocketAddr) {
-        *self = Self::new(remote, self.limit);
+        let limit = self.limit;
+        *self = Self::new(remote, self.negotiated);
+        self.set_limit(limit);
     }
 
-    pub fn lower_limit(&mut self, limit: usize) {
-        self.limit = self.limit.min(limit);
-        self.current = self.current.min(limit);
+    pub fn set_limit(&mut self, limit: usize) {
+        let limit = limit.min(self.negotiated);
+        if limit > self.limit {
+            self.search = Search::Resting { until: Time::ZERO };
+        }
+        (self.limit, self.current) = (limit, self.current.min(limit));
     }
 
     /// The size of a probe to send now.
@@ -86,18 +99,14 @@ impl PacketSize {
 
     /// `size` is that of the packet itself, which may be less than full.
     pub fn on_acked(&mut self, size: usize, sent_at: Time) {
-        self.black_holes.on_acked(size, self.current, sent_at);
+        self.black_hole.on_acked(size, self.current, sent_at);
     }
 
     pub fn on_lost(&mut self, now: Time, size: usize, sent_at: Time) {
-        if self.black_holes.on_lost(now, size, sent_at) {
+        if self.black_hole.on_lost(now, size, sent_at) {
             tracing::info!(size = self.current, "packets of this size no longer arrive");
             (self.current, self.search) = (MIN_PACKET, Search::Resting { until: now });
         }
-    }
-
-    pub fn black_holes(&self) -> &BlackHoles {
-        &self.black_holes
     }
 
     /// The two common sizes come first. Between them, one step up shows whether to look further.

@@ -3,7 +3,6 @@
 use super::lifecycle::Lifecycle;
 use super::sender::Burst;
 use super::{Connection, Outbound};
-use crate::Time;
 use crate::datagram::{Ecn, Route, Transmit};
 use crate::recovery::Content;
 use crate::stream::SendBuffer;
@@ -11,6 +10,7 @@ use crate::wire::{
     CONTROL_HEADER, CloseKind, Frame, Header, MAX_ACK_RANGE_BYTES, Payload, STREAM_HEADER, STREAM_OVERHEAD,
     TAG, Writer,
 };
+use crate::{Error, Time};
 
 impl Connection {
     /// Writes the next batch into `buffer`, which holds `MAX_BATCH` bytes.
@@ -37,7 +37,7 @@ impl Connection {
             return self.lifecycle.deadline();
         }
         let deadlines = [
-            self.sender.throttle.deadline(),
+            self.sender.send_deadline(),
             self.inbound.acknowledger.due(),
             self.sender.recovery_deadline(),
             self.ping_at(),
@@ -64,6 +64,11 @@ impl Connection {
         }
         while now >= self.sender.recovery_deadline() {
             self.sender.on_recovery_deadline(now);
+        }
+        if self.sender.is_stalled() {
+            let cause = Error::Stalled(self.upkeep.idle_timeout);
+            tracing::info!(peer = %self.remote(), "pings arrive and data does not; giving up");
+            return self.fail(now, cause, "none of its data gets through, although small packets do");
         }
         self.sender.owes.ping |= now >= self.ping_at();
         if now >= self.upkeep.shrink_at() {
@@ -105,7 +110,7 @@ impl Connection {
             ack.into_iter().chain([Frame::Credit(inbound.window.grant(&inbound.stream))]).chain(stop);
         let (number, transmit) = self.outbound.control(self.path.route(), ping, frames, 0, buffer);
         if ping {
-            self.sender.record(now, number, Content::Ping);
+            self.sender.record(now, number, Content::Ping, Ecn::NotCapable);
         }
         Some(transmit)
     }
@@ -117,18 +122,17 @@ impl Connection {
         }
         let size = self.sender.packet_size.probe(now)?;
         let (number, transmit) = self.outbound.control(self.path.route(), true, [], size, buffer);
-        self.sender.record(now, number, Content::SizeProbe(size));
+        self.sender.record(now, number, Content::SizeProbe(size), Ecn::NotCapable);
         Some(transmit)
     }
 
     fn stream_packets(&mut self, now: Time, buffer: &mut [u8], max_packets: usize) -> Option<Transmit> {
         let burst = self.sender.burst(now, max_packets)?;
         let (first, len) = self.outbound.stream(&burst, &self.sender.buffer, buffer);
-        self.sender.record(now, first, Content::Stream { segment: burst.segment, payload: burst.payload });
+        let Burst { segment, payload, ecn, .. } = burst;
+        self.sender.record(now, first, Content::Stream { segment, payload }, ecn);
         self.upkeep.on_buffers_used(now);
-        let stride = len.min(burst.payload + STREAM_OVERHEAD);
-        let is_ecn_fatal = self.sender.packet_size.black_holes().swallows_ecn();
-        let ecn = if is_ecn_fatal { Ecn::NotCapable } else { self.sender.ecn.codepoint() };
+        let stride = len.min(payload + STREAM_OVERHEAD);
         Some(Transmit { stride, ecn, ..Transmit::single(self.path.route(), len) })
     }
 

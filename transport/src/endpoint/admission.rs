@@ -11,6 +11,7 @@ use crate::connection::{self, Connection, Established};
 use crate::crypto::{self, CookieJar, Entropy, rebuff_digest};
 use crate::datagram::{Arrival, Transmit};
 use crate::quota::Quota;
+use crate::stream::ReceiveMemory;
 use crate::wire::{ConnectionId, Header, Hello, Rebuff, Refusal, Reply, VERSION, Writer};
 use crate::{Config, Time};
 
@@ -23,7 +24,7 @@ pub(crate) struct Endpoint {
     pending: PendingTable,
     live: HashSet<ConnectionId>,
     connections: Quota,
-    memory: Quota,
+    memory: ReceiveMemory,
     cookies: CookieJar,
     /// The present second, and the handshakes asked for in it.
     load: (Time, u32),
@@ -45,7 +46,7 @@ impl Endpoint {
             pending: PendingTable::default(),
             live: HashSet::new(),
             connections: Quota::new(config.max_connections as u64),
-            memory: Quota::new(config.max_receive_memory),
+            memory: ReceiveMemory::new(config.max_receive_memory),
             cookies: CookieJar::new(&mut entropy),
             load: (Time::ZERO, 0),
             config,

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::connection::{self, Connection, Established};
 use crate::crypto::{Entropy, Initiator, rebuff_digest};
 use crate::datagram::{Arrival, Route, Transmit};
-use crate::quota::Quota;
+use crate::stream::ReceiveMemory;
 use crate::wire::{ConnectionId, Cookie, Hello, MIN_PACKET, Rebuff, Refusal, Reply, VERSION, Writer};
 use crate::{Config, Error, Time};
 
@@ -91,7 +91,7 @@ impl Dialer {
     fn on_welcome(&mut self, now: Time, arrived: Time, noise: &[u8]) -> Option<Connection> {
         let session = self.handshake.as_mut()?.0.finish(noise)?;
         tracing::debug!(peer = %self.route.remote, "connected");
-        let (memory, entropy) = (Quota::new(self.config.max_receive_memory), self.entropy.fork());
+        let (memory, entropy) = (ReceiveMemory::new(self.config.max_receive_memory), self.entropy.fork());
         let established =
             Established { session, route: self.route, rtt: arrived - self.asked_at, memory, entropy };
         Some(Connection::new(now, &self.config, established))

@@ -210,7 +210,7 @@ impl Play {
             3 => victim.abort(now, 1, &"é".repeat(script.size())),
             4..7 => victim.set_rate_limit(Some(Rate::from_bits_per_second(script.number() as f64))),
             7..10 => victim.set_max_window(script.number().min(WINDOW)),
-            10..13 => victim.lower_max_packet_size(script.size()),
+            10..13 => victim.set_max_packet_size(script.size()),
             _ => victim.set_controller(now, ControllerSpec::default().build()),
         }
     }

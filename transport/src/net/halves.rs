@@ -8,6 +8,8 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::runtime;
+use tokio::sync::oneshot;
 use tokio::task::coop;
 
 use super::Handle;
@@ -132,9 +134,13 @@ impl AsyncWrite for WriteHalf {
 impl Drop for WriteHalf {
     fn drop(&mut self) {
         let Lease(handle) = &*self.0;
-        // Whatever a writer that panicked had written is unlikely to be the whole stream.
-        if std::thread::panicking() && !handle.0.lock().core.is_finished() {
-            handle.abort(0, "the writer panicked");
+        // A writer that was cut short must not leave a clean end of stream.
+        if !handle.0.lock().core.is_finished() {
+            if std::thread::panicking() {
+                handle.abort(0, "the writer panicked");
+            } else if is_runtime_stopping() {
+                handle.abort(0, "the program stopped");
+            }
         }
         handle.0.command(Connection::finish);
     }
@@ -165,6 +171,17 @@ impl Drop for Lease {
     fn drop(&mut self) {
         self.0.0.command(Connection::release);
     }
+}
+
+/// Whether this thread's runtime is shutting down, in which case it drops a new task at once.
+///
+/// One worker may then drop a writer while another still runs the driver.
+fn is_runtime_stopping() -> bool {
+    runtime::Handle::try_current().is_ok_and(|runtime| {
+        let (ran, mut outcome) = oneshot::channel();
+        runtime.spawn(async move { ran.send(()) });
+        outcome.try_recv() == Err(oneshot::error::TryRecvError::Closed)
+    })
 }
 
 fn wait_if_full(written: Result<usize, Error>) -> Poll<Result<usize, Error>> {

@@ -74,9 +74,10 @@ impl Handle {
         self.0.command(|core| core.set_max_window(bytes));
     }
 
-    /// Lowers [`Config::max_packet_size`](crate::Config::max_packet_size) for what this end sends.
+    /// Lowers the largest packet that this end sends, or raises it again. It never exceeds either
+    /// end's [`Config::max_packet_size`](crate::Config::max_packet_size).
     pub fn set_max_packet_size(&self, bytes: usize) {
-        self.0.command(|core| core.lower_max_packet_size(bytes));
+        self.0.command(|core| core.set_max_packet_size(bytes));
     }
 }
 

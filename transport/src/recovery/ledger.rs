@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::delivery::Progress;
 use crate::Time;
+use crate::datagram::Ecn;
 use crate::stream::Segment;
 use crate::wire::STREAM_OVERHEAD;
 
@@ -39,6 +40,7 @@ pub(crate) struct Snapshot {
     pub window: u64,
     pub in_flight: u64,
     pub app_limited: bool,
+    pub ecn: Ecn,
     pub progress: Progress,
 }
 

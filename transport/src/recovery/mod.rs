@@ -3,6 +3,7 @@
 //! Loss detection is by time alone, after RFC 8985; probe timeouts follow RFC 9002.
 
 mod acknowledger;
+mod backoff;
 mod delivery;
 mod ledger;
 mod numbers;
@@ -11,6 +12,7 @@ mod reordering;
 mod rtt;
 
 pub(crate) use acknowledger::Acknowledger;
+pub(crate) use backoff::{Backoff, CircuitBreaker};
 pub(crate) use delivery::Delivery;
 pub(crate) use ledger::{Carried, Content, Fate, Ledger, Snapshot, Verdict};
 pub(crate) use numbers::PacketNumbers;

@@ -8,7 +8,7 @@ use crate::Time;
 /// Backing off stops here, so that the end of an outage is noticed within it.
 const MAX_INTERVAL: Duration = Duration::from_millis(500);
 /// TCP's least retransmission timeout. A shorter silence is more likely a busy host than a path.
-const MIN_OUTAGE: Duration = Duration::from_millis(200);
+pub(super) const MIN_OUTAGE: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Default)]
 pub(crate) struct ProbeTimer {
@@ -16,7 +16,6 @@ pub(crate) struct ProbeTimer {
     /// When the wait for the next acknowledgment began.
     waiting_since: Time,
     expiries: u32,
-    outage_reported: bool,
 }
 
 impl ProbeTimer {
@@ -28,7 +27,7 @@ impl ProbeTimer {
     }
 
     pub fn on_progress(&mut self, now: Time) {
-        *self = Self { last_sent: self.last_sent, waiting_since: now, ..Self::default() };
+        *self = Self { last_sent: self.last_sent, waiting_since: now, expiries: 0 };
     }
 
     pub fn last_sent(&self) -> Time {
@@ -45,13 +44,11 @@ impl ProbeTimer {
         self.last_sent + timeout.saturating_mul(1 << self.expiries.min(16)).min(MAX_INTERVAL.max(timeout))
     }
 
-    /// Returns whether this expiry is the one that makes the silence an outage.
+    /// Returns whether the silence has lasted long enough to be an outage.
     pub fn on_expiry(&mut self, now: Time) -> bool {
         self.expiries = self.expiries.saturating_add(1);
         self.last_sent = now;
-        let begins = !self.outage_reported && self.expiries >= 2 && now - self.waiting_since >= MIN_OUTAGE;
-        self.outage_reported |= begins;
-        begins
+        self.expiries >= 2 && now - self.waiting_since >= MIN_OUTAGE
     }
 }
 
@@ -61,7 +58,7 @@ mod tests {
     use crate::testing::ms;
 
     #[test]
-    fn backs_off_to_a_limit_and_reports_one_outage() {
+    fn backs_off_to_a_limit_and_recognises_an_outage() {
         let (mut timer, rtt) = (ProbeTimer::default(), Rtt::new(ms(15)));
         let expiries = [(); 6].map(|()| {
             let now = timer.deadline(&rtt);
@@ -69,7 +66,7 @@ mod tests {
         });
         assert_eq!(
             expiries,
-            [(50, false), (150, false), (350, true), (750, false), (1250, false), (1750, false)]
+            [(50, false), (150, false), (350, true), (750, true), (1250, true), (1750, true)]
         );
     }
 }

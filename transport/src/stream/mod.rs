@@ -9,4 +9,7 @@ mod window;
 
 pub(crate) use reassembly::{Placement, Reassembly};
 pub(crate) use send_buffer::{Segment, SendBuffer};
-pub(crate) use window::{INITIAL_WINDOW, ReceiveWindow};
+pub(crate) use window::{ReceiveMemory, ReceiveWindow};
+
+/// Outlasts the first four rounds of a slow start, by when the window has begun to grow.
+pub(crate) const INITIAL_WINDOW: u64 = 256 << 10;

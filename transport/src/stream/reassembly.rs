@@ -29,7 +29,7 @@ pub(crate) struct Reassembly {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Placement {
     Fits,
-    /// There is no room to track or to hold it. Left unacknowledged, it will come again.
+    /// It would leave more gaps than can be tracked. Left unacknowledged, it will come again.
     NoRoom,
     /// It contradicts where the stream ends.
     Inconsistent,
@@ -54,8 +54,7 @@ impl Reassembly {
         let extent = ahead.max(self.arrived.end() - self.bytes_read()).max(INITIAL_WINDOW);
         let gaps_allowed = MAX_GAPS.min((extent / BYTES_PER_GAP) as usize);
         let too_fragmented = self.arrived.range_count() > gaps_allowed && !self.extends_or_unblocks(&range);
-        let too_far = ahead > INITIAL_WINDOW && self.is_short_of_memory();
-        if too_fragmented || too_far { Placement::NoRoom } else { Placement::Fits }
+        if too_fragmented { Placement::NoRoom } else { Placement::Fits }
     }
 
     /// Whether all of the segment's bytes have arrived before.
@@ -129,10 +128,6 @@ impl Reassembly {
         self.pages.memory().held()
     }
 
-    pub fn is_short_of_memory(&self) -> bool {
-        self.pages.memory().is_spent()
-    }
-
     pub fn shrink(&mut self) {
         self.arrived.shrink_to_fit();
         if self.arrived.end() == self.bytes_read() { self.pages.free_all() } else { self.pages.free_spare() }
@@ -194,12 +189,5 @@ mod tests {
         assert_eq!(offer(&mut stream, 20, b"", true), Placement::Fits);
         assert_eq!(offer(&mut stream, 19, b"ab", false), Placement::Inconsistent);
         assert_eq!(offer(&mut stream, 15, b"ab", true), Placement::Inconsistent);
-    }
-
-    #[test]
-    fn short_of_memory_a_stream_still_gets_its_first_window() {
-        let mut stream = Reassembly::new(Quota::new(0));
-        assert_eq!(offer(&mut stream, INITIAL_WINDOW as usize, b"a", false), Placement::NoRoom);
-        assert_eq!(offer(&mut stream, INITIAL_WINDOW as usize - 1, b"a", false), Placement::Fits);
     }
 }

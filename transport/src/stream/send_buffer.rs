@@ -44,7 +44,7 @@ impl Segment {
         self.len.div_ceil(payload).max(1)
     }
 
-    fn positions(self) -> Range<u64> {
+    pub fn positions(self) -> Range<u64> {
         self.offset..self.offset + self.len as u64 + u64::from(self.last)
     }
 }
@@ -131,6 +131,11 @@ impl SendBuffer {
     /// Bytes from the first that is unacknowledged to the last written.
     pub fn outstanding(&self) -> u64 {
         self.chunks.end().saturating_sub(self.acked.first_gap())
+    }
+
+    /// The position of the first byte that the peer has not acknowledged, or of the end.
+    pub fn first_unacked(&self) -> u64 {
+        self.acked.first_gap()
     }
 
     pub fn is_end_acked(&self) -> bool {

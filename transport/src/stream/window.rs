@@ -1,35 +1,72 @@
 //! Flow control: a window that grows to fit the path, so that nobody has to size it.
+//!
+//! Credit is a promise. Memory for it is reserved before it is granted, so that whatever the peer
+//! sends within its credit can be held.
 
 use std::time::Duration;
 
-use super::Reassembly;
+use super::{INITIAL_WINDOW, Reassembly};
 use crate::Time;
+use crate::quota::Quota;
 
-/// Outlasts the first four rounds of a slow start, by when the window has begun to grow.
-pub(crate) const INITIAL_WINDOW: u64 = 256 << 10;
 /// The window in round trips of data. A byte that is lost three times holds the reader up for
 /// four, and a sender that doubles its rate needs four as well.
 const ROUND_TRIPS: f64 = 8.0;
 /// On shorter paths it is the scheduler, not the round trip, that the window has to cover.
 const MIN_ROUND_TRIP: Duration = Duration::from_micros(500);
+/// The window grows this far for data that waits to be read. Programs written for TCP count on
+/// megabytes of buffering when both ends write before they read.
+const MAX_UNREAD: u64 = 4 << 20;
+
+/// The limit on unread data that an endpoint's connections share.
+#[derive(Debug)]
+pub(crate) struct ReceiveMemory {
+    /// Credit beyond each connection's initial window.
+    pub credit: Quota,
+    /// Allocated pages. This count decides only whether spare ones are kept.
+    pub pages: Quota,
+}
 
 #[derive(Debug)]
 pub(crate) struct ReceiveWindow {
+    /// What the path and the reader call for.
     size: u64,
     max: u64,
     /// The highest offset that the peer has been given. It is never taken back.
     granted: u64,
+    /// Covers the unread part of `granted`, less the initial window.
+    reserved: Quota,
+    is_closed: bool,
     measuring_since: Time,
     received_then: u64,
 }
 
-impl ReceiveWindow {
-    pub fn new(now: Time, granted: u64, max: u64) -> Self {
-        Self { size: granted, max, granted, measuring_since: now, received_then: 0 }
+impl ReceiveMemory {
+    pub fn new(limit: u64) -> Self {
+        Self { credit: Quota::new(limit), pages: Quota::new(limit) }
     }
 
-    pub fn size(&self) -> u64 {
-        self.size.min(self.max)
+    pub fn share(&self) -> Self {
+        Self { credit: self.credit.share(), pages: self.pages.share() }
+    }
+}
+
+impl ReceiveWindow {
+    pub fn new(now: Time, granted: u64, max: u64, reserved: Quota) -> Self {
+        Self {
+            size: granted,
+            max,
+            granted,
+            reserved,
+            is_closed: false,
+            measuring_since: now,
+            received_then: 0,
+        }
+    }
+
+    /// The size that the limit on memory allows now.
+    pub fn usable(&self) -> u64 {
+        self.wanted().min(INITIAL_WINDOW.saturating_add(self.reserved.available()))
     }
 
     pub fn set_max(&mut self, max: u64) {
@@ -44,10 +81,13 @@ impl ReceiveWindow {
         let (elapsed, rtt) = (now - self.measuring_since, rtt.max(MIN_ROUND_TRIP));
         let received = (stream.bytes_received() - self.received_then) as f64;
         let per_round_trip = received * rtt.div_duration_f64(elapsed.max(rtt));
-        // A larger window does nothing for a reader that is behind, but to cost memory.
-        if stream.readable() <= self.size() / 2 {
-            self.size = self.size.max((ROUND_TRIPS * per_round_trip) as u64).min(self.max);
-        }
+        let needed = if stream.readable() <= self.wanted() / 2 {
+            (ROUND_TRIPS * per_round_trip) as u64
+        } else {
+            // The reader is behind, so the path's rate is beside the point.
+            MAX_UNREAD.min(2 * stream.readable())
+        };
+        self.size = self.size.max(needed).min(self.max);
         if elapsed >= rtt {
             (self.measuring_since, self.received_then) = (now, stream.bytes_received());
         }
@@ -55,16 +95,29 @@ impl ReceiveWindow {
 
     /// Whether enough room has opened to be worth a packet of its own.
     pub fn is_update_due(&self, stream: &Reassembly) -> bool {
-        let size = self.usable(stream);
-        stream.bytes_read() + size >= self.granted + size / 4
+        let size = self.usable();
+        !self.is_closed && stream.bytes_read() + size >= self.granted + size / 4
     }
 
+    /// Reserves what memory it can, and returns the credit to send.
     pub fn grant(&mut self, stream: &Reassembly) -> u64 {
-        self.granted = self.granted.max(stream.bytes_read() + self.usable(stream));
+        if !self.is_closed {
+            let beyond_initial = |window: u64| window.saturating_sub(INITIAL_WINDOW);
+            let promised = self.granted - stream.bytes_read();
+            self.reserved.resize(beyond_initial(promised), beyond_initial(self.wanted()));
+            let window = self.wanted().min(INITIAL_WINDOW + self.reserved.held());
+            self.granted = self.granted.max(stream.bytes_read() + window);
+        }
         self.granted
     }
 
-    fn usable(&self, stream: &Reassembly) -> u64 {
-        if stream.is_short_of_memory() { self.size().min(INITIAL_WINDOW) } else { self.size() }
+    /// Nothing more will be stored, so other connections may have the memory.
+    pub fn close(&mut self) {
+        self.is_closed = true;
+        self.reserved.give_back(self.reserved.held());
+    }
+
+    fn wanted(&self) -> u64 {
+        self.size.min(self.max)
     }
 }

@@ -10,7 +10,7 @@ use data_encoding::HEXLOWER;
 use crate::connection::{Connection, Established};
 use crate::crypto::{self, Entropy, Initiator, Session, rebuff_digest};
 use crate::fuzz::rogue::{HOME, arrival, seal, written};
-use crate::quota::Quota;
+use crate::stream::ReceiveMemory;
 use crate::testing::ms;
 use crate::wire::{
     AckEvery, AckFrame, AckRanges, CloseKind, ConnectionId, Frame, Frames, Header, Hello, Parameters,
@@ -68,7 +68,8 @@ fn converse(name: &str, client: Auth, listener: Auth, fast_aes: bool) {
     let header = Header::parse(&control).unwrap();
     assert_eq!(clients.opener.open_in_place(header.number, header.len(), &mut control), Ok(&frames[..]));
 
-    let (from, memory, entropy) = (arrival(Time::ZERO, HOME), Quota::new(u64::MAX), Entropy::seeded(1));
+    let (from, memory, entropy) =
+        (arrival(Time::ZERO, HOME), ReceiveMemory::new(u64::MAX), Entropy::seeded(1));
     let established = Established { session, route: from.route, rtt: ms(1), memory, entropy };
     let mut connection = Connection::new(from.at, &Config::new(listener), established);
     for (part, number, offset, body, last) in

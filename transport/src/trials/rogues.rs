@@ -4,7 +4,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use crate::congestion::ControllerSpec;
-use crate::datagram::Ecn;
 use crate::fuzz::rogue::{HOME, Heard, RTT, Rogue, arrival, written};
 use crate::stream::INITIAL_WINDOW;
 use crate::testing::ms;
@@ -19,16 +18,16 @@ fn rogue() -> Rogue {
     Rogue::connect(&config(), |claims| claims.credit = u64::MAX)
 }
 
-fn numbers<'a>(heard: impl IntoIterator<Item = &'a Heard>) -> Vec<u64> {
+pub(super) fn numbers<'a>(heard: impl IntoIterator<Item = &'a Heard>) -> Vec<u64> {
     heard.into_iter().map(|packet| packet.header.number).collect()
 }
 
-fn is_data(packet: &Heard) -> bool {
+pub(super) fn is_data(packet: &Heard) -> bool {
     matches!(packet.header.payload, Payload::Stream { .. })
 }
 
 /// Keeps the victim's buffer full for a round trip, and gives what it sends.
-fn round(rogue: &mut Rogue) -> Vec<Heard> {
+pub(super) fn round(rogue: &mut Rogue) -> Vec<Heard> {
     let (end, mut heard) = (rogue.now + RTT, Vec::new());
     while rogue.now < end {
         while rogue.victim.write_copy(&[0; 1 << 16]).is_ok_and(|taken| taken > 0) {}
@@ -193,8 +192,8 @@ fn a_peer_that_talks_but_settles_packets_ever_later_times_out() {
 }
 
 #[test]
-fn a_dropped_connection_gives_up_on_a_peer_that_takes_only_pings() {
-    let mut rogue = rogue();
+fn a_dropped_connection_gives_up_on_a_peer_that_gives_no_credit() {
+    let mut rogue = Rogue::connect(&config(), |claims| claims.credit = 0);
     rogue.victim.write_copy(b"unwanted").unwrap();
     rogue.victim.release();
     converse(&mut rogue, Duration::from_secs(400), |rogue, heard| {
@@ -213,22 +212,6 @@ fn a_dropped_connection_frees_what_is_unread_and_acknowledges_no_more() {
     assert!(rogue.listen().iter().any(|packet| packet.frames().any(|frame| frame == Frame::Stop(6))));
     let stats = rogue.victim.stats(rogue.now);
     assert_eq!((stats.buffered, stats.bytes_received), (0, 6));
-}
-
-#[test]
-fn a_path_that_drops_ecn_capable_packets_is_survived() {
-    for honest_rounds in [0, 5] {
-        let mut rogue = rogue();
-        for index in 0..200 {
-            let heard = round(&mut rogue);
-            let passes = |packet: &&Heard| index < honest_rounds || packet.ecn == Ecn::NotCapable;
-            rogue.acknowledge(&numbers(heard.iter().filter(passes)), |_| {});
-            if index == 100 {
-                rogue.victim.finish();
-            }
-        }
-        assert_eq!(rogue.victim.delivered(), Poll::Ready(Ok(())));
-    }
 }
 
 #[test]

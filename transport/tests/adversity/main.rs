@@ -6,6 +6,7 @@
 mod endings;
 mod paths;
 mod soak;
+mod stalls;
 mod strangers;
 
 use std::time::Duration;

@@ -72,6 +72,24 @@ async fn a_runtime_that_stops_tells_its_peers() {
     client.await.unwrap();
 }
 
+#[tokio::test]
+async fn a_multi_thread_runtime_that_stops_never_ends_a_stream_cleanly() {
+    let config = config();
+    let listener = Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();
+    for workers in 1..5 {
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        let runtime = builder.worker_threads(workers).enable_all().build().unwrap();
+        // On one runtime the driver outlives the writer only by chance. Here it always does.
+        let mut client = Connection::connect(listener.local_addr().unwrap(), config.clone()).await.unwrap();
+        runtime.spawn(async move { tokio::io::copy(&mut tokio::io::repeat(0), &mut client).await });
+        let (mut server, _) = in_time(listener.accept()).await.unwrap();
+        in_time(server.read_u8()).await.unwrap();
+        runtime.shutdown_background();
+        let error = in_time(tokio::io::copy(&mut server, &mut tokio::io::sink())).await.unwrap_err();
+        assert!(matches!(Error::of(&error), Some(Error::Aborted { code: 0, .. })), "{error}");
+    }
+}
+
 #[cfg(feature = "netem")]
 #[tokio::test]
 async fn nobody_waits_the_idle_timeout_for_a_close_to_be_answered() {

@@ -2,23 +2,13 @@
 
 use std::mem;
 
-use super::sender::Sender;
+use super::Sender;
 use crate::Time;
 use crate::congestion::{Ack, Loss};
 use crate::datagram::Ecn;
 use crate::recovery::{Carried, Content, Fate, Snapshot, Verdict};
+use crate::stream::Segment;
 use crate::wire::{AckFrame, STREAM_OVERHEAD};
-
-/// After so many packets without one ECN-capable arrival, the path is clearing the field.
-const BLEACHED_AFTER: u64 = 100;
-
-/// Follows the peer's ECN counts.
-#[derive(Debug, Default)]
-pub(super) struct EcnWatch {
-    packets_acked: u64,
-    bleached: bool,
-    pub disabled: bool,
-}
 
 /// What one acknowledgment has settled.
 #[derive(Default)]
@@ -30,18 +20,6 @@ struct Tally {
     newest_data: Option<Snapshot>,
     /// When the oldest packet that arrived out of order left.
     oldest_late: Option<Time>,
-}
-
-impl EcnWatch {
-    /// A path that clears the field would also hide congestion marks, so it is not invited to make any.
-    pub fn codepoint(&self) -> Ecn {
-        if self.bleached || self.disabled { Ecn::NotCapable } else { Ecn::Capable }
-    }
-
-    fn on_ack(&mut self, frame: &AckFrame, packets: u64) {
-        self.packets_acked += packets;
-        self.bleached = self.packets_acked >= BLEACHED_AFTER && frame.capable + frame.marked == 0;
-    }
 }
 
 impl Sender {
@@ -69,7 +47,9 @@ impl Sender {
         // Judged as of its arrival: later acknowledgments may be waiting in the socket.
         self.detect_losses(now, arrived);
         self.delivery.on_delivered(tally.carried.bytes);
-        self.ecn.on_ack(frame, tally.carried.packets);
+        self.ecn.on_ack(now, frame, self.rtt.smoothed);
+        self.counts.packets_marked =
+            frame.marked.min(self.counts.packets_sent).max(self.counts.packets_marked);
         self.unreported += tally.carried;
         if let Some(sent) = timed {
             self.report(now, frame, &sent, tally.newest_data.as_ref().unwrap_or(&sent));
@@ -96,8 +76,7 @@ impl Sender {
             self.buffer.on_lost(oldest);
             self.owes.retransmission = self.buffer.has_lost();
             if is_outage {
-                tracing::debug!("acknowledgments have stopped");
-                self.controller.on_timeout(now);
+                self.report_timeout(now);
             }
         }
     }
@@ -119,15 +98,21 @@ impl Sender {
             Content::Ping => return,
         };
         let (size, sent_at) = (segment.len.min(payload) + STREAM_OVERHEAD, verdict.sent.at);
+        let (Carried { packets, bytes }, in_flight) = (verdict.content.carried(), self.ledger.in_flight());
+        let ecn_packets = if verdict.sent.ecn == Ecn::Capable { packets } else { 0 };
         if verdict.fate == Fate::Lost {
             self.buffer.on_lost(segment);
             self.packet_size.on_lost(now, size, sent_at);
+            self.ecn.on_packets_lost(sent_at, ecn_packets);
+            self.check_progress(now, segment, sent_at);
         } else {
             self.buffer.on_acked(segment);
             self.packet_size.on_acked(size, sent_at);
+            self.ecn.on_packets_acked(sent_at, ecn_packets);
+            self.backoff.reset();
+            self.has_reported_timeout = false;
         }
 
-        let (Carried { packets, bytes }, in_flight) = (verdict.content.carried(), self.ledger.in_flight());
         let loss = (sent_at >= self.path_since).then_some(Loss { now, sent_at, bytes, packets, in_flight });
         match verdict.fate {
             Fate::Lost => {
@@ -143,13 +128,35 @@ impl Sender {
         }
     }
 
+    fn check_progress(&mut self, now: Time, lost: Segment, sent_at: Time) {
+        // A peer that has stopped reading is right not to acknowledge data.
+        if self.buffer.is_abandoned() {
+            return;
+        }
+        let first_unacked = self.buffer.first_unacked();
+        if lost.positions().contains(&first_unacked) {
+            self.circuit_breaker.on_first_byte_lost(now, first_unacked, sent_at);
+        }
+        if self.backoff.on_data_lost(now, sent_at, self.rtt.probe_timeout()) {
+            self.ecn.on_persistent_congestion();
+            self.report_timeout(now);
+        }
+    }
+
+    /// Tells the controller once, until data is acknowledged again.
+    fn report_timeout(&mut self, now: Time) {
+        if !mem::replace(&mut self.has_reported_timeout, true) {
+            tracing::debug!("data is no longer acknowledged");
+            self.controller.on_timeout(now);
+        }
+    }
+
     /// Tells the controller. Packets whose acknowledgment had no timing are counted in here.
     fn report(&mut self, now: Time, frame: &AckFrame, timed: &Snapshot, data: &Snapshot) {
         let Carried { packets, bytes } = mem::take(&mut self.unreported);
         if packets == 0 {
             return;
         }
-        let marked = frame.marked.min(self.counts.packets_sent).max(self.counts.packets_marked);
         self.controller.on_ack(&Ack {
             now,
             sent_at: timed.at,
@@ -160,7 +167,7 @@ impl Sender {
             delivery_rate: self.delivery.sample(timed.progress, timed.at, frame.arrived_at, self.rtt.latest),
             bytes,
             packets,
-            marked_packets: marked - mem::replace(&mut self.counts.packets_marked, marked),
+            marked_packets: self.ecn.take_marks(),
             in_flight: self.ledger.in_flight(),
             in_flight_when_sent: data.in_flight,
             window_when_sent: data.window,

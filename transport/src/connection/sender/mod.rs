@@ -1,13 +1,17 @@
 //! The sending role: what may leave, and when. `feedback` has what comes back.
 
+mod feedback;
+
 use std::time::Duration;
 
-use super::feedback::EcnWatch;
+use super::ecn::EcnValidator;
 use super::packet_size::PacketSize;
 use super::throttle::{Allowance, Hold, Throttle};
 use crate::congestion::{Controller, Path};
-use crate::datagram::{MAX_BATCH, MAX_BATCH_PACKETS};
-use crate::recovery::{Carried, Content, Delivery, Ledger, ProbeTimer, Reordering, Rtt, Snapshot};
+use crate::datagram::{Ecn, MAX_BATCH, MAX_BATCH_PACKETS};
+use crate::recovery::{
+    Backoff, Carried, CircuitBreaker, Content, Delivery, Ledger, ProbeTimer, Reordering, Rtt, Snapshot,
+};
 use crate::stream::{Segment, SendBuffer};
 use crate::units::Rate;
 use crate::wire::{AckEvery, STREAM_OVERHEAD};
@@ -29,19 +33,22 @@ pub(super) struct Sender {
     pub throttle: Throttle,
     pub controller: Box<dyn Controller>,
     /// The controller hears nothing of packets that left before it met this path.
-    pub path_since: Time,
+    path_since: Time,
     pub ledger: Ledger,
     pub rtt: Rtt,
-    pub reordering: Reordering,
-    pub delivery: Delivery,
+    reordering: Reordering,
+    delivery: Delivery,
     /// Acknowledged, but not yet in an event for the controller.
-    pub unreported: Carried,
-    pub ecn: EcnWatch,
+    unreported: Carried,
+    ecn: EcnValidator,
+    backoff: Backoff,
+    circuit_breaker: CircuitBreaker,
+    has_reported_timeout: bool,
     pub probe_timer: ProbeTimer,
     pub owes: Owed,
     /// Only the counters are kept up to date.
-    pub counts: Stats,
-    pub last_sent_data: Time,
+    counts: Stats,
+    last_sent_data: Time,
 }
 
 /// What goes out next whatever the window and the pacer say.
@@ -56,6 +63,7 @@ pub(super) struct Owed {
 pub(super) struct Burst {
     pub segment: Segment,
     pub payload: usize,
+    pub ecn: Ecn,
     pub ack_every: AckEvery,
     /// For the last packet, which may be the last for a while.
     pub final_ack_every: AckEvery,
@@ -75,13 +83,15 @@ impl Sender {
             reordering: Reordering::default(),
             delivery: Delivery::default(),
             unreported: Carried::default(),
-            ecn: EcnWatch::default(),
+            ecn: EcnValidator::new(config.ecn),
+            backoff: Backoff::default(),
+            circuit_breaker: CircuitBreaker::new(config.idle_timeout),
+            has_reported_timeout: false,
             probe_timer: ProbeTimer::default(),
             owes: Owed::default(),
             counts: Stats::default(),
             last_sent_data: now,
         };
-        sender.ecn.disabled = !config.ecn;
         sender.on_new_path(now, rtt);
         sender
     }
@@ -90,6 +100,8 @@ impl Sender {
     pub fn on_new_path(&mut self, now: Time, rtt: Duration) {
         self.rtt = Rtt::new(rtt.max(Duration::from_micros(1)));
         self.owes.ping = true;
+        self.ecn.on_new_path();
+        self.backoff.reset();
         self.start_controller(now);
     }
 
@@ -117,10 +129,13 @@ impl Sender {
     /// The stream packets to send now. The caller numbers them and calls [`record`](Self::record).
     pub fn burst(&mut self, now: Time, max_packets: usize) -> Option<Burst> {
         let allowance = self.allowance();
-        let permitted = match self.starvation() {
-            Some(hold) => Err(hold),
-            None if std::mem::take(&mut self.owes.retransmission) && self.buffer.has_lost() => Ok(1),
-            None => self.throttle.permit(now, &allowance, self.ledger.in_flight()),
+        let is_pto_probe = std::mem::take(&mut self.owes.retransmission) && self.buffer.has_lost();
+        let permitted = match (self.starvation(), self.backoff.next_probe()) {
+            (Some(hold), _) => Err(hold),
+            (None, Some(due)) if now < due => Err(Hold::Window),
+            (None, Some(_)) => Ok(1),
+            (None, None) if is_pto_probe => Ok(1),
+            (None, None) => self.throttle.permit(now, &allowance, self.ledger.in_flight()),
         };
         let packets = permitted.inspect_err(|&hold| self.hold_for(now, hold, &allowance)).ok()?;
         let packets =
@@ -136,6 +151,13 @@ impl Sender {
             self.counts.bytes_retransmitted += segment.len as u64;
         }
         self.last_sent_data = now;
+        let pto = self.rtt.probe_timeout();
+        self.backoff.on_data_sent(now, pto, self.circuit_breaker.timeout());
+        // ECN may be the reason that nothing arrives.
+        let ecn = match self.backoff.next_probe() {
+            Some(_) => Ecn::NotCapable,
+            None => self.ecn.on_packets_sent(now, carried.packets, pto),
+        };
         self.throttle.on_sent(now, &allowance, carried.bytes, segment.len as u64);
 
         let in_flight = self.ledger.in_flight() + carried.bytes;
@@ -146,13 +168,14 @@ impl Sender {
         Some(Burst {
             segment,
             payload,
+            ecn,
             ack_every,
             final_ack_every: if is_urgent { AckEvery::PACKET } else { ack_every },
         })
     }
 
     /// Packets that ask to be acknowledged have left, numbered from `first`.
-    pub fn record(&mut self, now: Time, first: u64, content: Content) {
+    pub fn record(&mut self, now: Time, first: u64, content: Content, ecn: Ecn) {
         if self.ledger.in_flight() == 0 {
             self.delivery.on_idle();
         }
@@ -161,10 +184,24 @@ impl Sender {
             window: self.allowance().window,
             in_flight: self.ledger.in_flight() + content.carried().bytes,
             app_limited: self.delivery.is_app_limited(),
+            ecn,
             progress: self.delivery.progress(),
         };
         self.probe_timer.on_sent(now, self.ledger.is_waiting());
         self.ledger.record(first, content, sent);
+    }
+
+    /// When data that is ready may leave, if it is time that holds it back.
+    pub fn send_deadline(&self) -> Time {
+        match self.backoff.next_probe() {
+            Some(due) if self.buffer.has_ready() => due,
+            _ => self.throttle.deadline(),
+        }
+    }
+
+    /// Whether data that has credit has made no progress for the idle timeout.
+    pub fn is_stalled(&self) -> bool {
+        self.circuit_breaker.has_tripped(self.buffer.first_unacked())
     }
 
     /// Since when an acknowledgment has been awaited.
@@ -200,13 +237,14 @@ impl Sender {
             pacing_rate: rate,
             packet_size,
             packet_payload: packet_size - STREAM_OVERHEAD,
+            ecn: self.ecn.is_capable(),
             limited: self.throttle.limited(now),
             ..self.counts.clone()
         }
     }
 
     fn start_controller(&mut self, now: Time) {
-        self.path_since = now;
+        (self.path_since, self.has_reported_timeout) = (now, false);
         let packet_size = self.packet_size.current() as u64;
         self.controller.on_new_path(&Path { now, rtt: self.rtt.smoothed, packet_size });
     }
