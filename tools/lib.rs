@@ -5,10 +5,17 @@
 #![doc(hidden)]
 
 pub mod cli;
+pub mod connect;
+pub mod error;
+pub mod format;
 pub mod lab;
 pub mod measure;
 pub mod message;
+pub mod output;
 mod palette;
+pub mod runtime;
 pub mod serve;
+mod spool;
 pub mod text;
+pub mod timestamp;
 pub mod transfer;

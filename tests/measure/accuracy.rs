@@ -1,14 +1,15 @@
-//! The figures against links and caps whose truth is known.
+//! What the figures must obey on any machine, however loaded. Their exact values are tested in
+//! virtual time, in tools/measure/simulated.rs.
 
+use std::io::Read;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::ensure;
 use rustix::process::Signal;
 use vx_transport::netem::Relay;
 
-use crate::common::{Listening, Process, run, vx_send_to};
-use crate::{Words, at, client, list, listener, loopback, near, number, on_a_quiet_try};
+use crate::common::{Listening, Process, eventually, listen, run, vx_recv, vx_send_to};
+use crate::{Words, at, client, listener, loopback, number};
 
 /// Of a packet's 1500 bytes, IP and UDP take 28 and vx 36.
 const PAYLOAD_SHARE: f64 = 1436.0 / 1500.0;
@@ -17,75 +18,28 @@ fn relay_to(listener: &Listening, link: &str) -> Relay {
     Relay::spawn("127.0.0.1:0".parse().unwrap(), listener.address, link.parse().unwrap()).unwrap()
 }
 
-/// Does `work`, and lists the times for which the machine meanwhile kept a ready thread waiting.
-fn with_stalls<T: Send>(work: impl FnOnce() -> T + Send) -> (T, Vec<Duration>) {
-    thread::scope(|scope| {
-        let (worker, mut stalls) = (scope.spawn(work), Vec::new());
-        while !worker.is_finished() {
-            let before = Instant::now();
-            thread::sleep(Duration::from_millis(1));
-            stalls.extend(Some(before.elapsed()).filter(|&slept| slept > Duration::from_millis(4)));
+#[test]
+fn a_deep_buffer_raises_no_rate_above_the_link_and_blames_no_window() {
+    let test = loopback("rate=2M,rtt=40ms,buffer=2s", "-C cubic -t 5");
+    assert!((1.0..=2e6).contains(&number(&test, "end.sum_received.bits_per_second")), "{test:#}");
+    assert!(number(&test, "end.delay.base_rtt_ms") >= 40.0);
+    assert_eq!(at(&test, "end.limited_by"), "path");
+}
+
+#[test]
+fn caps_and_windows_hold_for_each_stream() {
+    let listener = listener("");
+    for (flags, seconds, cap) in [("-b 100K", 0.5, 1e5), ("-b 10M -R", 0.3, 1e7), ("-b 5M -P 2", 0.3, 1e7)] {
+        let test = client(&listener, &format!("-J -t {seconds} {flags}")).succeeded().json();
+        for sum in ["end.sum_sent", "end.sum_received"].map(|sum| at(&test, sum)) {
+            // A cap may begin with the 20 ms that it can make up for, and end with one packet.
+            let allowed = cap / 8.0 * (number(sum, "seconds") + 0.02) + 1200.0;
+            assert!(number(sum, "seconds") >= seconds && number(sum, "bytes") <= allowed, "{flags}: {sum:#}");
         }
-        (worker.join().unwrap(), stalls)
-    })
-}
-
-#[test]
-fn rate_and_delay_are_the_links_own() {
-    let listener = listener("");
-    on_a_quiet_try(|| {
-        let relay = relay_to(&listener, "rate=10M,rtt=20ms,buffer=1s");
-        // A fixed window holds a steady queue, deep enough to keep the link busy through a stall.
-        let flags = "-J -O 0.4 -t 1.5 -C reno:max_window=80";
-        let (finished, stalls) = with_stalls(|| run(vx_send_to(relay.local_addr()).words(flags)));
-        let test = finished.succeeded().json();
-        // While the machine stalls, so does the link: it is then slower and longer than it was told to be.
-        let rate_error = 0.02 + stalls.iter().sum::<Duration>().as_secs_f64() / 1.5;
-        let delay_error = 1.0 + stalls.iter().max().map_or(0.0, |stall| stall.as_secs_f64() * 1e3);
-        let payload_rate = 10e6 * PAYLOAD_SHARE;
-        let link_queue_ms = relay.report().forward.queue_delay(0.5).as_secs_f64() * 1e3;
-        ensure!(link_queue_ms > 5.0, "there is no queue to measure");
-        near(
-            "the rate",
-            number(&test, "end.sum_received.bits_per_second"),
-            payload_rate,
-            rate_error * payload_rate,
-        )?;
-        near("the base RTT", number(&test, "end.delay.base_rtt_ms"), 20.0, delay_error)?;
-        near("the queue", number(&test, "end.delay.queue_p50_ms"), link_queue_ms, delay_error)?;
-        near(
-            "the RTT in µs",
-            number(&test, "intervals.1.streams.0.rtt"),
-            (21.2 + link_queue_ms) * 1e3,
-            (10.0 + delay_error) * 1e3,
-        )?;
-        ensure!(at(&test, "end.limited_by") == "path" && at(&test, "end.packet_size") == 1472, "{test:#}");
-        Ok(())
-    });
-}
-
-#[test]
-fn a_cap_holds_for_each_stream_and_the_test_ends_on_time() {
-    let listener = listener("");
-    let cases =
-        [("-b 100K", 2.0, 1e5), ("-b 10M -R", 0.5, 1e7), ("-b 5M -P 2", 0.5, 1e7), ("-b 1G", 0.3, 1e9)];
-    for (flags, seconds, cap) in cases {
-        // A cap does not make up for a stall, so a loaded machine falls short of all but the lowest.
-        let least_share = match cap {
-            ..1e6 => 0.95,
-            ..1e8 => 0.6,
-            _ => 0.0,
-        };
-        on_a_quiet_try(|| {
-            let test = client(&listener, &format!("-J -t {seconds} {flags}")).succeeded().json();
-            near("the time", number(&test, "end.sum_received.seconds"), seconds, 0.2)?;
-            for sum in ["end.sum_sent", "end.sum_received"] {
-                let share = number(at(&test, sum), "bits_per_second") / cap;
-                ensure!(least_share < share && share < 1.05, "{flags}: {sum} is {share} of the cap");
-            }
-            ensure!(least_share == 0.0 || at(&test, "end.limited_by") == "rate_cap", "{test:#}");
-            Ok(())
-        });
+    }
+    for flags in ["", "-R"] {
+        let test = loopback("rate=1G,rtt=50ms", &format!("-n 256K -w 32K {flags}"));
+        assert!(number(&test, "end.sum_sent.seconds") >= 8.0 * 0.05, "eight windows take eight round trips");
     }
 }
 
@@ -112,48 +66,72 @@ fn a_slow_link_does_not_prolong_a_test() {
 }
 
 #[test]
-fn an_outage_gives_idle_intervals() {
-    on_a_quiet_try(|| {
-        let test = loopback("rate=10M,rtt=10ms,300ms:down=true,800ms:down=false", "-t 1 -i 0.1");
-        let idle = list(&test, "intervals").iter().find(|interval| at(interval, "sum.bytes") == 0);
-        let Some(idle) = idle else { anyhow::bail!("no idle interval in {test:#}") };
-        assert_eq!(number(idle, "sum.bits_per_second"), 0.0);
-        assert!(number(idle, "streams.0.rtt") >= 10_000.0);
-        Ok(())
-    });
+fn a_blackout_is_loss_and_its_intervals_come_while_it_lasts() {
+    for flags in ["", "-R"] {
+        let listener = listener("");
+        let relay = relay_to(&listener, "rate=5M,rtt=10ms");
+        let sender =
+            Process::start(vx_send_to(relay.local_addr()).words("--json-stream -t 0 -i 0.1").words(flags));
+        sender.await_stdout("interval");
+        // Frozen, the listener is as silent as behind a dead path, and its port stays open.
+        listener.process.freeze();
+        eventually("two seconds of idle intervals", || {
+            (sender.stdout().matches(r#""bits_per_second":0.0,"#).count() >= 2 * 20).then_some(())
+        });
+        sender.signal(Signal::INT);
+        let events = sender.wait().failed(1, "interrupted").json_lines();
+        let end = &events.iter().find(|event| event["event"] == "end").unwrap()["data"];
+        if flags.is_empty() {
+            assert!(
+                number(end, "loss.lost_packets") > 0.0 && number(end, "loss.outage_seconds") > 0.0,
+                "{end:#}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_paused_reader_of_the_output_holds_no_test_up() {
+    let listener = listener("");
+    let (mut reader, writer) = std::io::pipe().unwrap();
+    rustix::pipe::fcntl_setpipe_size(&writer, 4096).unwrap();
+    // Even a single interval of these streams is more than the pipe takes.
+    let sender =
+        Process::start(listener.client().words("--json-stream -n 320K -b 1M -P 32 -i 0.01").stdout(writer));
+    assert!(listener.process.await_stderr("test of").contains("received 327680 bytes"));
+    let mut text = String::new();
+    reader.read_to_string(&mut text).unwrap();
+    assert!(text.lines().last().unwrap().starts_with(r#"{"event":"end""#));
+    sender.wait().succeeded();
+}
+
+#[test]
+fn a_paused_reader_of_a_listeners_reports_holds_no_client_up() {
+    let (_reader, writer) = std::io::pipe().unwrap();
+    rustix::pipe::fcntl_setpipe_size(&writer, 4096).unwrap();
+    let listener = listen(vx_recv().arg("-J").stdout(writer));
+    client(&listener, "-n 1K -P 16 -C fast -C cubic -C reno").succeeded();
+    listener.process.signal(Signal::TERM);
+    listener.process.wait().succeeded();
+}
+
+#[test]
+fn without_ecn_a_marking_link_marks_nothing() {
+    let listener = listener("");
+    let marked = |flags| {
+        let relay = relay_to(&listener, "rate=10M,rtt=2ms,mark=1us");
+        run(vx_send_to(relay.local_addr()).words("-n 100K").words(flags)).succeeded();
+        relay.report().forward.marked
+    };
+    assert!(marked("") > 0);
+    assert_eq!(marked("--no-ecn"), 0);
 }
 
 #[test]
 fn loss_is_counted() {
     let test = loopback("rate=100M,rtt=2ms,loss=5%,buffer=1s", "-n 2M");
-    assert!((3.0..8.0).contains(&number(&test, "end.loss.lost_percent")), "{test:#}");
+    assert!(number(&test, "end.loss.lost_percent") > 3.0, "{test:#}");
     assert!(number(&test, "end.sum_sent.retransmits") >= 0.9 * number(&test, "end.loss.lost_packets"));
-}
-
-#[test]
-fn the_limit_is_named() {
-    for (link, flags, limit) in [
-        ("rate=1G,rtt=20ms", "-t 0.5 -w 64K", "receiver_window"),
-        ("rate=1G,rtt=20ms", "-t 0.5 -w 64K -R", "receiver_window"),
-        ("rate=1G,rtt=50ms", "-n 2K", "sender_input"),
-    ] {
-        on_a_quiet_try(|| {
-            let test = loopback(link, flags);
-            assert!(number(&test, "end.sum_received.bits_per_second") < 1.1 * 65536.0 * 8.0 / 0.02);
-            ensure!(at(&test, "end.limited_by") == limit, "{flags}: {}", at(&test, "end.limited_by"));
-            Ok(())
-        });
-    }
-}
-
-#[test]
-fn a_small_socket_buffer_is_named_with_its_remedy() {
-    let listener = listener("--socket-buffer 16K");
-    on_a_quiet_try(|| {
-        let text = client(&listener, "-t 0.3 -C cubic").succeeded().stdout;
-        ensure!(text.contains("socket buffer") && text.contains("sysctl -w net.core.rmem_max="), "{text}");
-        Ok(())
-    });
 }
 
 /// The figures of docs/throughput.md.
@@ -173,13 +151,13 @@ fn table() {
         println!(
             "{rate:e}, {rtt_ms} ms: rate {share:.4}, base RTT {base:.2}, queue {queue:.2} for {link_queue:.2}"
         );
-        near("the share of the rate", share, 1.0, 0.02).unwrap();
-        near("the base RTT", base, rtt_ms, 1.0).and(near("the queue", queue, link_queue, 1.0)).unwrap();
+        assert!((0.98..=1.02).contains(&share));
+        assert!((base - rtt_ms).abs() <= 1.0 && (queue - link_queue).abs() <= 1.0);
     }
     for cap in [1e5, 1e7, 1e9] {
         let test = client(&listener, &format!("-J -t 5 -b {cap}")).succeeded().json();
         let share = number(&test, "end.sum_received.bits_per_second") / cap;
         println!("-b {cap:e}: rate {share:.4}");
-        near("the share of the cap", share, 1.0, 0.05).unwrap();
+        assert!((0.95..=1.05).contains(&share));
     }
 }

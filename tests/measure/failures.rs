@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use rustix::process::Signal;
 
 use crate::common::{KEY, Process, listen, run, vx_recv, vx_send_to};
-use crate::{Words, client, listener};
+use crate::{Words, client, listener, unanswered_client};
 
 #[test]
 fn a_new_key_works_from_a_file_and_no_other_does() {
@@ -31,6 +31,10 @@ fn a_listener_without_a_key_prints_the_line_to_paste() {
     let mut shell = std::process::Command::new("sh");
     shell.args(["-c", &format!("{line} -n 1K >/dev/null"), crate::common::VX_SEND]);
     run(&mut shell).succeeded();
+
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, listener.process.await_stderr("VX_KEY=")).unwrap();
+    run(listener.client().words("-n 1K --key-file").arg(file.path())).succeeded();
 }
 
 #[test]
@@ -43,8 +47,7 @@ fn a_closed_port_is_named() {
 
 #[test]
 fn a_silent_host_is_named() {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let mut sender = vx_send_to(socket.local_addr().unwrap());
+    let (_socket, mut sender) = unanswered_client();
     run(sender.words("--connect-timeout 300")).failed(1, "no answer within 300ms").failed(1, "firewall");
 }
 
@@ -70,5 +73,5 @@ fn a_listener_that_stops_answering_leaves_the_senders_totals() {
 fn a_closed_pipe_ends_the_test_without_a_panic() {
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    run(listener("").client().words("-t 0").stdout(writer)).failed(1, "cannot print");
+    run(listener("").client().words("-t 0 -i 0.05 -b 1M").stdout(writer)).failed(1, "cannot print");
 }

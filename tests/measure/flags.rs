@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use rustix::net::{AddressFamily, RecvFlags, SocketType, ipproto};
 
 use crate::common::{Listening, run, vx_recv, vx_send};
-use crate::{Words, at, client, list, listener, loopback, number};
+use crate::{Words, at, client, list, listener, loopback, number, unanswered_client};
 
 #[test]
 fn text_has_iperf3s_columns_and_the_delay() {
@@ -44,7 +44,7 @@ fn a_warm_up_is_left_out() {
         };
         assert!(bytes(true) > 0.0);
         assert_eq!(bytes(false), number(&test, "end.sum_sent.bytes"));
-        assert!(number(&test, "end.sum_received.bytes") < bytes(false) + bytes(true), "{test:#}");
+        assert!(number(&test, "end.sum_received.bytes") <= bytes(false) + bytes(true), "{test:#}");
         assert!(length.starts_with("-t") || bytes(false) >= 409_600.0);
     }
 }
@@ -153,6 +153,16 @@ fn a_log_file_is_appended_to() {
 }
 
 #[test]
+fn rust_log_shows_the_librarys_events() {
+    let listener = listener("");
+    let events = |filter| run(listener.client().words("-J -n 1K").env("RUST_LOG", filter)).succeeded();
+    let debug = events("vx_transport=debug");
+    assert!(debug.stderr.contains("DEBUG") && debug.json()["end"].is_object(), "{}", debug.stderr);
+    assert_eq!(events("error").stderr, "");
+    assert!(events("vx_transport=loud").stderr.contains("ignoring RUST_LOG"));
+}
+
+#[test]
 fn nonsense_names_the_flag_and_an_example() {
     for (flags, flag, example) in [
         ("-b fast", "--bitrate", "100M"),
@@ -171,13 +181,18 @@ fn nonsense_names_the_flag_and_an_example() {
         ("--dscp 64", "--dscp", "AF21"),
         ("--connect-timeout 0", "--connect-timeout", "500ms"),
         ("--socket-buffer 1", "--socket-buffer", "16M"),
+        ("-S 256", "--tos", "0xb8"),
+        ("--cport x", "--cport", "40000"),
+        ("--cport 65535 -P 2", "--cport", "2 streams"),
+        ("--timestamps=%", "--timestamps", "strftime"),
         ("-t 1 -n 1M", "--time", "--bytes"),
         ("-R --bidir", "--reverse", "--bidir"),
         ("-t 1 file", "--time", "PATH"),
         ("--open file", "--open", "key"),
         ("-C fast -C cubic file", "-C", "only a test"),
     ] {
-        run(vx_send().words("-c 127.0.0.1").words(flags)).failed(2, flag).failed(2, example);
+        let (_socket, mut sender) = unanswered_client();
+        run(sender.words(flags)).failed(2, flag).failed(2, example);
     }
     run(vx_send().words("--loopback speed=1")).failed(2, "--loopback").failed(2, "rate");
     run(vx_send().words("-t 1")).failed(2, "-c HOST");
@@ -193,7 +208,9 @@ fn the_tools_explain_themselves() {
     for (tool, name, flag) in [(vx_send as fn() -> _, "vx-send", "bidir"), (vx_recv, "vx-recv", "stdout")] {
         let text = |flags| run(tool().words(flags)).succeeded().stdout;
         assert!(text("--help").contains(&format!("Examples:\n  {name} ")));
-        assert!(text("--version").starts_with(name));
+        for flag in ["--version", "-V", "-v"] {
+            assert_eq!(text(flag), format!("{name} {}\n", env!("CARGO_PKG_VERSION")));
+        }
         let page = text("--man");
         assert!(page.contains(".TH ") && page.contains(flag) && page.contains(".SH \"EXAMPLES\""), "{page}");
         for flags in ["--completions bash", "--completions zsh", "--completions fish"] {

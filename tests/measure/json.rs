@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::common::{Process, run, vx_send};
-use crate::{Words, at, client, list, listener, loopback, number};
+use crate::{Words, at, client, list, listener, loopback, number, unanswered_client};
 
 #[test]
 fn paths_have_iperf3s_names_types_and_units() {
@@ -105,10 +105,12 @@ fn failures_are_json_too() {
     let error_of = |document: &Value| document["error"].as_str().unwrap().to_owned();
     let refused = client(&listener("--max-time 1"), "-J -t 5").failed(1, "refused");
     assert!(error_of(&refused.json()).contains("limit of 1s"));
-    for flags in ["-J -c ::1 -b lots", "-RJ --nonsense", "--json"] {
-        assert!(!error_of(&run(vx_send().words(flags)).failed(2, "").json()).is_empty());
+    for flags in ["-J -b lots", "-RJ --nonsense", "-J -u"] {
+        let (_socket, mut sender) = unanswered_client();
+        assert!(!error_of(&run(sender.words(flags)).failed(2, "").json()).is_empty());
     }
-    let events =
-        run(vx_send().words("--json-stream -c ::1").env_remove("VX_KEY")).failed(1, "no key").json_lines();
+    assert!(error_of(&run(vx_send().arg("--json")).failed(2, "").json()).contains("say where"));
+    let (_socket, mut sender) = unanswered_client();
+    let events = run(sender.arg("--json-stream").env_remove("VX_KEY")).failed(1, "no key").json_lines();
     assert_eq!((events.len(), &events[0]["event"]), (1, &"error".into()));
 }

@@ -36,9 +36,9 @@ fn a_full_listener_refuses_unless_a_client_is_dead() {
     let first = busy_client(&listener, "");
     client(&listener, "-n 1K").failed(1, "busy: it serves 1 at a time");
     first.freeze();
-    // A last heartbeat may still be on its way.
-    eventually("the seat", || (client(&listener, "-n 1K").status == Some(0)).then_some(()));
-    assert!(listener.process.stderr().matches("busy").count() <= 2);
+    // A last heartbeat may still be on its way, which the first newcomer would take for life.
+    client(&listener, "-n 1K");
+    client(&listener, "-n 1K").succeeded();
     first.signal(Signal::CONT);
     first.wait().failed(1, "");
 }

@@ -6,16 +6,18 @@ mod common;
 mod accuracy;
 mod failures;
 mod flags;
+mod iperf3;
 mod json;
 mod liars;
 mod listener;
 mod reports;
 
+use std::net::UdpSocket;
 use std::process::Command;
 
 use serde_json::Value;
 
-use crate::common::{Finished, Listening, listen, run, vx_recv, vx_send};
+use crate::common::{Finished, Listening, listen, run, vx_recv, vx_send, vx_send_to};
 
 /// Adds arguments that have no spaces in them.
 trait Words {
@@ -35,6 +37,13 @@ fn listener(flags: &str) -> Listening {
 /// Runs `vx-send` with `flags` against `listener`.
 fn client(listener: &Listening, flags: &str) -> Finished {
     run(listener.client().words(flags))
+}
+
+/// A socket that never answers, and a `vx-send` aimed at it.
+fn unanswered_client() -> (UdpSocket, Command) {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let command = vx_send_to(socket.local_addr().unwrap());
+    (socket, command)
 }
 
 /// Runs a test over an emulated link, and gives its JSON.
@@ -58,25 +67,4 @@ fn number(document: &Value, path: &str) -> f64 {
 #[track_caller]
 fn list<'a>(document: &'a Value, path: &str) -> &'a [Value] {
     at(document, path).as_array().unwrap_or_else(|| panic!("{path} is no list in {document:#}"))
-}
-
-/// For a figure that a stall of the machine can spoil. A fault of the product spoils every try.
-#[track_caller]
-fn on_a_quiet_try(mut attempt: impl FnMut() -> anyhow::Result<()>) {
-    let mut complaints = Vec::new();
-    for _ in 0..8 {
-        match attempt() {
-            Ok(()) => return,
-            Err(complaint) => complaints.push(complaint.to_string()),
-        }
-    }
-    panic!("{complaints:#?}");
-}
-
-fn near(what: &str, measured: f64, expected: f64, tolerance: f64) -> anyhow::Result<()> {
-    anyhow::ensure!(
-        (measured - expected).abs() <= tolerance,
-        "{what} is {measured}, not {expected} ± {tolerance}"
-    );
-    Ok(())
 }

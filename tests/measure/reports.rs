@@ -27,6 +27,27 @@ fn the_page_stands_alone_with_a_line_for_each_test() {
 }
 
 #[test]
+fn the_page_gives_the_command_and_marks_the_warm_up() {
+    let page_of = |flags| {
+        let page = tempfile::NamedTempFile::new().unwrap();
+        let mut sender = vx_send();
+        run(sender.words(flags).args(["-T", "<a b>", "--report"]).arg(page.path())).succeeded();
+        fs::read_to_string(&page).unwrap()
+    };
+    let shaded = |page: &str| {
+        page.lines().filter(|line| line.starts_with("<rect") && line.contains("#808080")).count()
+    };
+    let page = page_of("--loopback rate=5M -t 0.1 -O 0.1");
+    assert!(
+        page.contains("<code>vx-send --loopback 'rate=5M' -t 0.1 -O 0.1 -T '&lt;a b&gt;' --report "),
+        "{page}"
+    );
+    assert!(page.contains("the warm-up of 0.1 s") && !page.contains("<a b>"));
+    assert_eq!(shaded(&page), 3, "one for each chart over time");
+    assert_eq!(shaded(&page_of("--loopback rate=5M -t 0.1")), 0);
+}
+
+#[test]
 fn the_trace_has_each_controllers_rounds() {
     let trace = tempfile::NamedTempFile::new().unwrap();
     let flags = "--loopback rate=20M,rtt=10ms -t 0.3 --bidir -C fast -C cubic --trace";

@@ -7,8 +7,9 @@ use anyhow::Context;
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
-use super::output::Output;
+use super::logging;
 use crate::measure::view::print_failure;
+use crate::output::Output;
 
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Installing")]
@@ -20,6 +21,10 @@ pub struct Manual {
     /// Print the completions for SHELL
     #[arg(long, value_name = "SHELL", exclusive = true)]
     completions: Option<Shell>,
+
+    /// Print the version
+    #[arg(long, action = clap::ArgAction::Version)]
+    version: (),
 }
 
 impl Manual {
@@ -41,7 +46,15 @@ impl Manual {
 
 /// Reads the command line. With `-J`, even a usage error comes with a document.
 pub fn parse<Tool: Parser>() -> Result<Tool, ExitCode> {
-    Tool::try_parse().map_err(|error| {
+    logging::start();
+    let mut words: Vec<_> = std::env::args_os().collect();
+    // Alone, clap's -V and iperf3's -v both ask for the version.
+    if let [_, only] = words.as_mut_slice()
+        && (only == "-V" || only == "-v")
+    {
+        *only = "--version".into();
+    }
+    Tool::try_parse_from(words).map_err(|error| {
         let _ = error.print();
         if !error.use_stderr() {
             return ExitCode::SUCCESS;
@@ -64,7 +77,7 @@ fn wanted_output() -> Output {
     let mut output = Output::default();
     for word in std::env::args_os().skip(1).take_while(|word| word != "--") {
         let word = word.to_string_lossy();
-        let switches = word.strip_prefix('-').filter(|rest| rest.chars().all(|c| "JRq146".contains(c)));
+        let switches = word.strip_prefix('-').filter(|rest| rest.chars().all(|c| "JRVNZsq146".contains(c)));
         output.json |= word == "--json" || switches.is_some_and(|switches| switches.contains('J'));
         output.json_stream |= word == "--json-stream";
     }

@@ -4,10 +4,7 @@ pub mod common;
 pub mod recv;
 pub mod send;
 
-mod format;
+mod iperf3;
+mod logging;
 mod manual;
-mod output;
-mod target;
 mod test;
-mod timestamp;
-mod tuning;

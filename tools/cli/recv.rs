@@ -1,5 +1,6 @@
 //! The command line of `vx-recv`.
 
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -8,10 +9,13 @@ use anyhow::Context;
 use vx_transport::units::{Rate, parse_duration};
 use vx_transport::{Auth, Key, Listener};
 
-use super::common::{DEFAULT_PORT, Keys, Output, Threads, Tuning, block_on, interrupted, usage};
+use super::iperf3::{self, Iperf3Flags};
 use super::manual::{self, Manual};
+use crate::connect::{DEFAULT_PORT, Keys, Tuning};
+use crate::error::usage;
 use crate::measure::limits::Limits;
-use crate::measure::wait::Signal;
+use crate::output::Output;
+use crate::runtime::{Threads, block_on, cancelled_on_interrupt};
 use crate::serve::{self, Policy};
 use crate::transfer::{self, Inbox, RecvArgs};
 
@@ -21,6 +25,8 @@ const MAX_CLIENTS: usize = 256;
 const OPEN_MAX_CLIENTS: usize = 8;
 const OPEN_MAX_TIME: Duration = Duration::from_secs(60);
 const OPEN_MAX_BITS_PER_SECOND: f64 = 1e9;
+/// How long a listener that was told to stop waits for the reader of its log.
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(500);
 
 const USAGE: &str = "vx-recv [OPTIONS] [--dir DIR | --stdout]
        vx-recv [OPTIONS] [USER@]HOST:PATH... DIR
@@ -36,7 +42,8 @@ Examples:
   vx-recv far:photos .                    pull a folder through ssh
 
 Environment:
-  VX_KEY   the key that clients must hold; without one, a listener makes its own
+  VX_KEY     the key that clients must hold; without one, a listener makes its own
+  RUST_LOG   the transport's events to show, as in debug
 
 Exit status:
   0 after SIGTERM or a complete job, 2 for a usage error, otherwise 1";
@@ -44,7 +51,7 @@ Exit status:
 /// Listens for vx-send's tests and files, or pulls files through ssh
 #[derive(clap::Parser)]
 #[command(name = "vx-recv", version, override_usage = USAGE, after_help = APPENDIX, max_term_width = 110)]
-#[command(args_override_self = true)]
+#[command(args_override_self = true, disable_version_flag = true)]
 struct VxRecv {
     #[command(flatten)]
     listen: ListenArgs,
@@ -61,6 +68,8 @@ struct VxRecv {
     output: Output,
     #[command(flatten)]
     manual: Manual,
+    #[command(flatten)]
+    iperf3: Iperf3Flags<iperf3::Server>,
 }
 
 #[derive(clap::Args)]
@@ -112,11 +121,14 @@ pub fn main() -> ExitCode {
         return transfer::recv(args.copy, &args.tuning, &args.output);
     }
     block_on(Threads::OnePerCore, async {
-        let shutdown = Signal::raised_by(interrupted());
-        Ok(match args.open().await {
-            Ok((listener, policy)) => args.output.conclude(serve::run(listener, policy, shutdown).await),
-            Err(error) => manual::refuse(&args.output, error),
-        })
+        let interrupt = cancelled_on_interrupt();
+        let (listener, policy) = args.open().await?;
+        args.output.spool()?;
+        let status = args.output.conclude(serve::run(listener, policy, interrupt.child_token()).await);
+        while args.output.flush(FLUSH_TIMEOUT).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+            && !interrupt.is_cancelled()
+        {}
+        Ok(status)
     })
     .unwrap_or_else(|error| manual::refuse(&args.output, error))
 }
@@ -124,6 +136,7 @@ pub fn main() -> ExitCode {
 impl VxRecv {
     fn check(&self) -> anyhow::Result<()> {
         let Self { keys, copy, tuning, .. } = self;
+        self.iperf3.answer(&self.output)?;
         let complaint = if keys.open && (copy.is_transfer() || copy.dir.is_some() || copy.stdout) {
             "--open is for tests only: files and streams need a key"
         } else if copy.is_transfer() {

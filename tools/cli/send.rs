@@ -1,10 +1,14 @@
 //! The command line of `vx-send`.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
-use super::common::{Output, Target, Tuning, usage};
+use super::iperf3::{self, Iperf3Flags};
 use super::manual::{self, Manual};
 use super::test::TestArgs;
+use crate::connect::{Target, Tuning};
+use crate::error::usage;
+use crate::output::Output;
 use crate::transfer::{self, SendArgs};
 
 const USAGE: &str = "vx-send [OPTIONS] -c HOST
@@ -23,7 +27,8 @@ Examples:
   tar c . | vx-send -c far -              stream to vx-recv --stdout
 
 Environment:
-  VX_KEY   the listener's key, which vx-recv --new-key makes
+  VX_KEY     the listener's key, which vx-recv --new-key makes
+  RUST_LOG   the transport's events to show, as in debug
 
 Exit status:
   0 when the other end confirmed everything, 2 for a usage error, otherwise 1";
@@ -31,7 +36,7 @@ Exit status:
 /// Tests throughput and delay, or sends files, over encrypted UDP
 #[derive(clap::Parser)]
 #[command(name = "vx-send", version, override_usage = USAGE, after_help = APPENDIX, max_term_width = 110)]
-#[command(arg_required_else_help = true, args_override_self = true)]
+#[command(arg_required_else_help = true, args_override_self = true, disable_version_flag = true)]
 struct VxSend {
     #[command(flatten)]
     target: Target,
@@ -45,6 +50,8 @@ struct VxSend {
     output: Output,
     #[command(flatten)]
     manual: Manual,
+    #[command(flatten)]
+    iperf3: Iperf3Flags<iperf3::Client>,
 }
 
 pub fn main() -> ExitCode {
@@ -55,12 +62,14 @@ pub fn main() -> ExitCode {
     if let Some(printed) = args.manual.print::<VxSend>() {
         return args.output.conclude(printed);
     }
-    let VxSend { target, test, copy, tuning, output, .. } = args;
-    if let Err(error) = output.open() {
+    let VxSend { target, test, copy, tuning, output, iperf3, .. } = args;
+    if let Err(error) = output.open().and_then(|()| iperf3.answer(&output)) {
         return manual::refuse(&output, error);
     }
     if !copy.is_transfer() {
-        return output.conclude(test.run(&target, &tuning, &output));
+        let status = output.conclude(test.run(&target, &tuning, &output));
+        let _ = output.flush(Duration::MAX);
+        return status;
     }
     if target.keys.open {
         return manual::refuse(&output, usage("--open is for tests only: files need a key"));

@@ -8,19 +8,22 @@ use vx_transport::congestion::ControllerSpec;
 use vx_transport::netem::LinkSpec;
 use vx_transport::units::{Rate, parse_duration, parse_size};
 
-use super::common::{Output, Target, Threads, Tuning, block_on, interrupted, usage};
+use crate::connect::{Target, Tuning, parse_byte};
+use crate::error::usage;
 use crate::measure::client::{self, Route};
 use crate::measure::plan::{Length, MAX_STREAMS, MIN_INTERVAL, Mode, Plan};
 use crate::measure::protocol::MAX_TESTS;
-use crate::measure::view::Reporter;
-use crate::measure::wait::Signal;
+use crate::measure::view::{Labels, Reporter};
+use crate::output::Output;
+use crate::runtime::{Threads, block_on, cancelled_on_interrupt};
 use crate::serve::Loopback;
 
 const DEFAULT_TIME: Duration = Duration::from_secs(10);
 /// The period of a report's charts: fine enough to show a start-up, and coarse enough to be smooth.
 const DETAIL: Duration = Duration::from_millis(50);
+const ECN_MASK: u8 = 0b11;
 
-#[derive(Clone, clap::Args)]
+#[derive(clap::Args)]
 #[command(next_help_heading = "Testing")]
 #[group(id = "test", conflicts_with = "paths")]
 pub struct TestArgs {
@@ -60,6 +63,27 @@ pub struct TestArgs {
     #[arg(long, conflicts_with = "reverse")]
     bidir: bool,
 
+    /// Send the first stream from this UDP port, and each further one from the next
+    #[arg(long, value_name = "PORT", value_parser = parse_local_port, allow_hyphen_values = true)]
+    cport: Option<u16>,
+
+    /// Like --dscp, but as the whole type-of-service byte, as in 184 or 0xb8
+    #[arg(short = 'S', long, value_name = "BYTE", value_parser = parse_tos, conflicts_with = "dscp")]
+    #[arg(allow_hyphen_values = true)]
+    tos: Option<u8>,
+
+    /// Begin each line with TEXT, and give it to the JSON and the page
+    #[arg(short = 'T', long, value_name = "TEXT")]
+    title: Option<String>,
+
+    /// Add TEXT to the JSON
+    #[arg(long, value_name = "TEXT")]
+    extra_data: Option<String>,
+
+    /// Also show the intervals that the listener measured
+    #[arg(long)]
+    get_server_output: bool,
+
     /// Write a page with charts of rate, delay and window
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
@@ -76,9 +100,19 @@ impl TestArgs {
             Some((link, _)) => format!("an emulated link ({link})"),
             None => format!("{} port {}", target.host.as_deref().unwrap_or_default(), target.port),
         };
-        let mut reporter = Reporter::new(output.clone(), place, tuning.controllers.len());
-        let result = self.measure(target, tuning, &mut reporter);
+        let labels = Labels { title: self.title.clone(), extra_data: self.extra_data.clone() };
+        let mut reporter = Reporter::new(output.clone(), labels, place, tuning.controllers.len());
+        let tuning = self.with_tos(tuning, output);
+        let result = output.spool().and_then(|()| self.measure(target, &tuning, &mut reporter));
         reporter.conclude(result)
+    }
+
+    /// `tuning`, with `-S` as its code point.
+    fn with_tos(&self, tuning: &Tuning, output: &Output) -> Tuning {
+        if self.tos.is_some_and(|tos| tos & ECN_MASK != 0) {
+            output.warn("ignoring the two lowest bits of -S: they are the ECN field, which vx sets itself");
+        }
+        Tuning { dscp: self.tos.map(|tos| tos >> ECN_MASK.count_ones()).or(tuning.dscp), ..tuning.clone() }
     }
 
     fn measure(&self, target: &Target, tuning: &Tuning, reporter: &mut Reporter) -> anyhow::Result<()> {
@@ -97,19 +131,29 @@ impl TestArgs {
         self.trace.iter().try_for_each(|path| reporter.write_trace_to(path, &controllers))?;
 
         let plans: Vec<_> = controllers.iter().map(|controller| self.plan(controller, tuning)).collect();
+        let streams = plans.len() * plans[0].connections();
+        if self.cport.is_some_and(|port| usize::from(port) + streams - 1 > u16::MAX.into()) {
+            return Err(usage(format!("--cport leaves too few ports for {streams} streams")));
+        }
         let loopback =
             self.loopback.as_ref().map(|(_, link)| Loopback::start(link.clone(), tuning)).transpose()?;
         let threads = if plans[0].connections() > 1 { Threads::OnePerCore } else { Threads::One };
         block_on(threads, async {
-            let interrupt = Signal::raised_by(interrupted());
+            let interrupt = cancelled_on_interrupt();
             let route = match &loopback {
                 Some(loopback) => loopback.route(tuning),
                 None => {
                     let (addresses, config) = client::unless(&interrupt, target.route(tuning)).await?;
-                    Route { target: target.clone(), addresses, config }
+                    Route { target: target.clone(), addresses, config, first_port: None }
                 }
             };
-            client::run(route, plans, reporter, &interrupt).await
+            client::run(
+                Route { first_port: self.cport.filter(|&port| port > 0), ..route },
+                plans,
+                reporter,
+                &interrupt,
+            )
+            .await
         })
     }
 
@@ -130,6 +174,7 @@ impl TestArgs {
             interval: (!self.interval.is_zero()).then(|| self.interval.into()),
             detail: self.report.is_some().then(|| DETAIL.into()),
             trace: self.trace.is_some(),
+            server_output: self.get_server_output,
         }
     }
 
@@ -150,6 +195,14 @@ fn parse_bytes(text: &str) -> anyhow::Result<u64> {
     let bytes = parse_size(text)?;
     ensure!(bytes > 0, "a test sends at least one byte; try 100M");
     Ok(bytes)
+}
+
+fn parse_local_port(text: &str) -> anyhow::Result<u16> {
+    text.parse().ok().context("a port is 1 to 65535, such as 40000, or 0 for any")
+}
+
+fn parse_tos(text: &str) -> anyhow::Result<u8> {
+    parse_byte(text).context("use a number from 0 to 255, such as 184 or 0xb8")
 }
 
 fn parse_interval(text: &str) -> anyhow::Result<Duration> {

@@ -1,48 +1,54 @@
 //! The client's side of tests.
 
-use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 use vx_transport::{Config, Connection};
 
 use super::control::Control;
 use super::exchange::{self, Role};
+use super::outcome::{Outcome, Setup};
 use super::plan::{Direction, Plan};
 use super::protocol::{self, Message};
 use super::stream::Stream;
-use super::view::{Reporter, Setting};
-use super::wait::{Signal, at};
-use crate::cli::common::{Target, explain};
+use super::view::Reporter;
+use super::wait::at;
+use crate::connect::Target;
+use crate::error::explain;
 use crate::message::FAILED;
 
 /// How long the listener may take to answer a request, or to report on a timed test after its end.
-const PATIENCE: Duration = Duration::from_secs(10);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where tests run.
 pub struct Route {
     pub target: Target,
     pub addresses: Vec<SocketAddr>,
     pub config: Config,
+    /// The local port of the first stream. Each further stream takes the next.
+    pub first_port: Option<u16>,
 }
 
-/// Runs each of `plans` in turn, up to the first that fails or until `interrupt` is raised.
+/// Runs each of `plans` in turn, up to the first that fails or until `interrupt` is cancelled.
 pub async fn run(
     mut route: Route,
     plans: Vec<Plan>,
     reporter: &mut Reporter,
-    interrupt: &Signal,
+    interrupt: &CancellationToken,
 ) -> anyhow::Result<()> {
     // Caps are for streams; they would only delay reports.
     route.config = route.config.rate_limit(None);
     let mut connection = unless(interrupt, route.target.dial(&route.addresses, route.config.clone())).await?;
     route.addresses = vec![connection.peer_addr()?];
+    let local = connection.local_addr()?;
     protocol::greet(&mut connection).await.map_err(explain)?;
-    let mut client = Client { route, control: Control::new(connection, None), interrupt };
+    let mut client = Client { route, local, control: Control::new(connection, None), interrupt };
     let mut result = Ok(());
     for plan in plans {
         result = client.test(plan, reporter).await;
@@ -56,46 +62,53 @@ pub async fn run(
 
 /// Runs `work` unless `interrupt` comes first.
 pub async fn unless<T>(
-    interrupt: &Signal,
+    interrupt: &CancellationToken,
     work: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {
     tokio::select! {
         result = work => result,
-        () = interrupt.raised() => Err(interrupted()),
+        () = interrupt.cancelled() => Err(interrupted()),
     }
 }
 
 struct Client<'a> {
     route: Route,
+    /// What the control connection is bound to.
+    local: SocketAddr,
     control: Control,
-    interrupt: &'a Signal,
+    interrupt: &'a CancellationToken,
 }
 
 impl Client<'_> {
     async fn test(&mut self, mut plan: Plan, reporter: &mut Reporter) -> anyhow::Result<()> {
         let asked_rate = plan.rate();
         let set_up = async {
-            let streams = unless(self.interrupt, self.set_up(&mut plan)).await?;
-            let locals =
-                streams.iter().map(|stream| source_of(&stream.connection)).collect::<Result<_, _>>()?;
-            let imposed_cap = plan.rate().filter(|_| asked_rate.is_none());
-            reporter.begin(&plan, &Setting { remote: self.route.addresses[0], locals, imposed_cap })?;
-            anyhow::Ok(streams)
+            let (streams, mut setup) = unless(self.interrupt, self.set_up(&mut plan)).await?;
+            setup.imposed_cap = plan.rate().filter(|_| asked_rate.is_none());
+            reporter.begin(&plan, &setup)?;
+            anyhow::Ok((streams, setup))
         };
-        let streams =
+        let (streams, setup) =
             set_up.await.inspect_err(|error| self.control.handle().abort(FAILED, &format!("{error:#}")))?;
-        let deadline = plan.whole_time().map(|time| Instant::now() + time + PATIENCE);
+        let deadline = plan.whole_time().map(|time| Instant::now() + time + ANSWER_TIMEOUT);
         let halt = async {
             tokio::select! {
-                () = self.interrupt.raised() => interrupted(),
+                () = self.interrupt.cancelled() => interrupted(),
                 () = at(deadline) => anyhow!("the listener has not reported on the test: it has stopped, or the path is down"),
             }
         };
         let mut watcher = |direction, message| reporter.progress(direction, message);
-        let mut outcome =
-            exchange::run(&mut self.control, &plan, Role::Client, streams, halt, &mut watcher).await;
+        let mut outcome = exchange::run(
+            &mut self.control,
+            Outcome::new(plan, setup),
+            Role::Client,
+            streams,
+            halt,
+            &mut watcher,
+        )
+        .await;
         if !outcome.is_whole() {
-            // A listener that gives no totals would not answer a goodbye either.
+            // A listener that gives no totals would not answer a close either.
             self.control.handle().abort(FAILED, "the listener's totals did not come");
         }
         outcome.confirm_size();
@@ -103,16 +116,30 @@ impl Client<'_> {
     }
 
     /// Asks for the test and connects its streams, both in the same round trip.
-    async fn set_up(&mut self, plan: &mut Plan) -> anyhow::Result<Vec<Stream>> {
+    async fn set_up(&mut self, plan: &mut Plan) -> anyhow::Result<(Vec<Stream>, Setup)> {
         self.control.send(&Message::Test(plan.clone())).await?;
         let mut dials = JoinSet::new();
-        for _ in 0..plan.connections() {
-            let Route { target, addresses, config } = &self.route;
-            let (target, addresses, config) = (target.clone(), addresses.clone(), config.clone());
-            dials.spawn(async move { target.dial(&addresses, config).await });
+        for index in 0..plan.connections() {
+            let Route { target, addresses, config, first_port } = &mut self.route;
+            let (target, addresses, mut config) = (target.clone(), addresses.clone(), config.clone());
+            let port = *first_port;
+            if let Some(port) = port {
+                config = config.local_address(SocketAddr::new(self.local.ip(), port));
+                *first_port = port.checked_add(1);
+            }
+            dials.spawn(async move {
+                let dialled = target.dial(&addresses, config).await;
+                let connection = match port {
+                    Some(port) => dialled.with_context(|| format!("from --cport {port}"))?,
+                    None => dialled?,
+                };
+                anyhow::Ok((index, connection))
+            });
         }
-        let answer =
-            timeout(PATIENCE, self.control.expect()).await.ok().context("the listener does not answer")??;
+        let answer = timeout(ANSWER_TIMEOUT, self.control.expect())
+            .await
+            .ok()
+            .context("the listener does not answer")??;
         let Message::Accepted { ticket, bits_per_second } = answer else {
             bail!("the listener's answer makes no sense")
         };
@@ -120,9 +147,10 @@ impl Client<'_> {
         plan.bits_per_second = plan.bits_per_second.or(bits_per_second);
         plan.check().context("the listener's answer makes no sense")?;
 
-        let connections: Vec<Connection> = dials.join_all().await.into_iter().collect::<Result<_, _>>()?;
+        let connections: BTreeMap<usize, Connection> =
+            dials.join_all().await.into_iter().collect::<Result<_, _>>()?;
         let mut streams = Vec::new();
-        for (index, mut connection) in connections.into_iter().enumerate() {
+        for (index, mut connection) in connections {
             let mut opening = Vec::new();
             protocol::greet(&mut opening).await?;
             crate::message::write(&mut opening, &Message::Stream { ticket: ticket.clone(), index }).await?;
@@ -130,20 +158,9 @@ impl Client<'_> {
             let sends = plan.direction_of(index) == Direction::Forward;
             streams.push(Stream { connection, preamble: if sends { opening.len() as u64 } else { 0 } });
         }
-        Ok(streams)
+        let setup = self.control.setup(&ticket, &streams);
+        Ok((streams, setup))
     }
-}
-
-/// The address that a connection's packets leave from. Connecting a socket finds it, and sends nothing.
-fn source_of(connection: &Connection) -> io::Result<SocketAddr> {
-    let mut source = connection.local_addr()?;
-    if source.ip().is_unspecified() {
-        let probe = UdpSocket::bind((source.ip(), 0))?;
-        if probe.connect(connection.peer_addr()?).is_ok() {
-            source.set_ip(probe.local_addr()?.ip().to_canonical());
-        }
-    }
-    Ok(source)
 }
 
 fn interrupted() -> anyhow::Error {

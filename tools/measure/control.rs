@@ -1,48 +1,65 @@
 //! A test's control connection.
 
 use std::io;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use tokio::io::AsyncWriteExt;
-use tokio::sync::mpsc;
-use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 use vx_transport::{Connection, Handle, ReadHalf, WriteHalf};
 
 use super::limits::Allowance;
-use super::protocol::{self, MAX_MESSAGE, Message};
-use crate::cli::common::explain;
+use super::outcome::{Addresses, Setup};
+use super::protocol::{MAX_MESSAGE, Message, cookie};
+use super::stream::Stream;
+use crate::error::explain;
 use crate::message;
+use crate::timestamp::Timestamp;
 
 /// A write blocks only when the peer has left some 256 KiB of reports unread.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Several round trips of a slow path. Nothing depends on the goodbye but the peer's log.
+/// Several round trips of a slow path. Nothing depends on a clean close but the peer's log.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Control {
     writer: WriteHalf,
-    incoming: mpsc::Receiver<anyhow::Result<Message>>,
-    /// Reading in a task makes [`Self::receive`] cancel-safe.
-    _reader: JoinSet<()>,
+    reader: message::Reader<ReadHalf>,
+    addresses: Addresses,
+    allowance: Option<Allowance>,
+    bytes_read: u64,
 }
 
 impl Control {
     /// With an `allowance`, a peer that talks more than that is cut off.
     pub fn new(connection: Connection, allowance: Option<Allowance>) -> Self {
+        let addresses = addresses_of(&connection);
         let (read_half, writer) = connection.into_split();
-        let (deliver, incoming) = mpsc::channel(1);
-        let mut reader = JoinSet::new();
-        reader.spawn(async move {
-            if let Err(error) = read_messages(read_half, allowance, &deliver).await {
-                let _ = deliver.send(Err(error)).await;
-            }
-        });
-        Self { writer, incoming, _reader: reader }
+        Self {
+            writer,
+            reader: message::Reader::new(read_half, MAX_MESSAGE),
+            addresses,
+            allowance,
+            bytes_read: 0,
+        }
     }
 
     pub fn handle(&self) -> Handle {
         self.writer.handle()
+    }
+
+    /// Describes a test that is about to begin on `streams`.
+    pub fn setup(&self, ticket: &str, streams: &[Stream]) -> Setup {
+        let stats = self.handle().stats();
+        Setup {
+            began: Timestamp::now(),
+            cookie: cookie(ticket),
+            control: self.addresses,
+            streams: streams.iter().map(|stream| addresses_of(&stream.connection)).collect(),
+            rtt: stats.min_rtt.into(),
+            packet_payload: stats.packet_payload,
+            imposed_cap: None,
+        }
     }
 
     pub async fn send(&mut self, message: &Message) -> anyhow::Result<()> {
@@ -52,7 +69,22 @@ impl Control {
 
     /// The next message that needs an answer, or `None` once the peer has closed. Cancel-safe.
     pub async fn receive(&mut self) -> Option<anyhow::Result<Message>> {
-        self.incoming.recv().await
+        loop {
+            let (message, size) = match self.reader.next().await {
+                Ok(read) => read,
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return None,
+                Err(error) => return Some(Err(explain(error))),
+            };
+            self.bytes_read += size;
+            if self.allowance.is_some_and(|allowance| !allowance.covers(self.bytes_read, Instant::now())) {
+                return Some(Err(anyhow!("the client sends far more messages than a test needs")));
+            }
+            if !matches!(message, Message::Alive | Message::Unknown) {
+                return Some(Ok(message));
+            }
+            // Messages in the buffer need no wait, so a flood of them must not keep the thread.
+            tokio::task::coop::consume_budget().await;
+        }
     }
 
     /// Like [`Self::receive`], where the peer owes a message.
@@ -63,32 +95,29 @@ impl Control {
     /// Delivers what was sent and waits briefly for the peer to close as well.
     pub async fn close(mut self) {
         let handle = self.handle();
-        let goodbye = async move {
+        let closing = async move {
             let _ = self.writer.shutdown().await;
             drop(self);
             handle.closed().await
         };
-        let _ = timeout(CLOSE_TIMEOUT, goodbye).await;
+        let _ = timeout(CLOSE_TIMEOUT, closing).await;
     }
 }
 
-async fn read_messages(
-    mut from: ReadHalf,
-    allowance: Option<Allowance>,
-    deliver: &mpsc::Sender<anyhow::Result<Message>>,
-) -> anyhow::Result<()> {
-    let mut heard = 0;
-    loop {
-        let (message, size) = match protocol::read(&mut from, MAX_MESSAGE).await {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(()),
-            read => read.map_err(explain)?,
-        };
-        heard += size;
-        if allowance.is_some_and(|allowance| !allowance.covers(heard, Instant::now())) {
-            return Err(anyhow!("the client sends far more messages than a test needs"));
-        }
-        if !matches!(message, Message::Alive | Message::Unknown) {
-            deliver.send(Ok(message)).await?;
-        }
+/// A socket that is bound to no address sends from the one that the routing table gives. Connecting
+/// another socket finds that, and sends nothing.
+fn addresses_of(connection: &Connection) -> Addresses {
+    let remote = connection.handle().peer_addr();
+    let mut local = connection.local_addr().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+    let routed = || -> io::Result<SocketAddr> {
+        let probe = UdpSocket::bind((local.ip(), 0))?;
+        probe.connect(remote)?;
+        probe.local_addr()
+    };
+    if local.ip().is_unspecified()
+        && let Ok(source) = routed()
+    {
+        local.set_ip(source.ip().to_canonical());
     }
+    Addresses { local, remote }
 }

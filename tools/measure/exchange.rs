@@ -7,27 +7,27 @@ use anyhow::{anyhow, bail, ensure};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval};
+use tokio_util::sync::CancellationToken;
 use vx_transport::Handle;
 
 use super::control::Control;
+use super::figures::{Received, Sent};
 use super::limits::Allowance;
 use super::outcome::Outcome;
-use super::plan::{Direction, Plan};
-use super::protocol::{HEARTBEAT, Message};
+use super::plan::Direction;
+use super::protocol::{Event, HEARTBEAT, Message};
 use super::receiver;
 use super::sender::Sender;
 use super::stream::Stream;
-use super::wait::{Signal, at};
-use crate::cli::common::explain;
+use super::system::CpuClock;
+use super::wait::at;
+use crate::error::explain;
 use crate::text::printable;
 
 /// How long a test that ends early waits for the other end's totals.
 const WIND_DOWN: Duration = Duration::from_secs(2);
 /// Reports that may wait for the control connection: over a second at the shortest interval.
 const BACKLOG: usize = 512;
-
-/// What this end's streams report: figures, or a failure.
-pub type Event = anyhow::Result<Message>;
 
 /// Takes each interval and batch of rounds as it comes.
 pub type Watcher<'a> = &'a mut (dyn FnMut(Direction, Message) -> anyhow::Result<()> + Send);
@@ -39,11 +39,11 @@ pub enum Role {
     Listener(Option<Allowance>),
 }
 
-/// Runs `plan` on `streams`, which are in the order of their indexes, until it is done or `halt`
+/// Runs the plan of `outcome` on `streams`, which are in the order of their indexes, until it is done or `halt`
 /// gives a reason to stop. Even a test that fails has an outcome.
 pub async fn run(
     control: &mut Control,
-    plan: &Plan,
+    outcome: Outcome,
     role: Role,
     streams: Vec<Stream>,
     halt: impl Future<Output = anyhow::Error>,
@@ -52,20 +52,23 @@ pub async fn run(
     let handle = control.handle();
     let mut exchange = Exchange {
         control: Some(control),
-        outcome: Outcome::new(plan.clone()),
+        outcome,
         role,
         watcher,
         began: Instant::now(),
+        cpu: CpuClock::start(),
         intervals_heard: 0,
-        stop_sending: Signal::default(),
-        stop_receiving: Signal::default(),
+        stop_sending: CancellationToken::new(),
+        stop_receiving: CancellationToken::new(),
         give_up: None,
     };
     match exchange.start(streams, &handle) {
         Ok((_tasks, events)) => exchange.run(events, &handle, halt).await,
         Err(error) => exchange.fail(error).await,
     }
-    exchange.outcome
+    let mut outcome = exchange.outcome;
+    outcome.flows.iter_mut().for_each(|flow| flow.reconcile(&outcome.plan));
+    outcome
 }
 
 struct Exchange<'a, 'w> {
@@ -75,9 +78,10 @@ struct Exchange<'a, 'w> {
     role: Role,
     watcher: Watcher<'w>,
     began: Instant,
+    cpu: CpuClock,
     intervals_heard: u64,
-    stop_sending: Signal,
-    stop_receiving: Signal,
+    stop_sending: CancellationToken,
+    stop_receiving: CancellationToken,
     /// Set by the first failure.
     give_up: Option<Instant>,
 }
@@ -139,12 +143,17 @@ impl Exchange<'_, '_> {
     }
 
     async fn on_own(&mut self, event: Event) -> anyhow::Result<()> {
-        let message = event?;
-        let is_total = matches!(message, Message::Sent(_) | Message::Received(_));
-        let told = match self.role {
-            Role::Client if !is_total => Ok(()),
-            _ => self.tell(&message).await,
+        let mut message = event?;
+        let is_listener = matches!(self.role, Role::Listener(_));
+        let is_for_peer = match &mut message {
+            Message::Sent(Sent { cpu, .. }) | Message::Received(Received { cpu, .. }) => {
+                *cpu = Some(self.cpu.used());
+                true
+            }
+            Message::Arrived(_) => is_listener && self.outcome.plan.server_output,
+            _ => is_listener,
         };
+        let told = if is_for_peer { self.tell(&message).await } else { Ok(()) };
         self.note(self.outgoing(), message).and(told)
     }
 
@@ -153,7 +162,7 @@ impl Exchange<'_, '_> {
         message.check(&self.outcome.plan)?;
         match message {
             Message::Stop { reason } => bail!("the other end stopped the test: {}", printable(reason)),
-            Message::Sent(_) => self.stop_receiving.raise(),
+            Message::Sent(_) => self.stop_receiving.cancel(),
             Message::Interval(_) => self.count_interval()?,
             _ => {}
         }
@@ -163,14 +172,20 @@ impl Exchange<'_, '_> {
     /// Takes figures from the end that sends in direction `sends`.
     fn note(&mut self, sends: Direction, message: Message) -> anyhow::Result<()> {
         let unexpected = || anyhow!("the other end sent a message that does not belong in this test");
+        let is_from_listener = sends == Direction::Reverse;
+        let is_kept = is_from_listener && (self.outgoing() == sends || self.outcome.plan.server_output);
+        let is_about_arrivals = matches!(message, Message::Received(_) | Message::Arrived(_));
+        let direction = if is_about_arrivals { sends.opposite() } else { sends };
+        let flow = self.outcome.flow_mut(direction).ok_or_else(unexpected)?;
+        if is_kept && let Message::Interval(interval) | Message::Arrived(interval) = &message {
+            flow.keep_listener_interval(interval);
+        }
         match message {
-            Message::Sent(sent) => self.outcome.flow_mut(sends).ok_or_else(unexpected)?.sent = Some(sent),
-            Message::Received(received) => {
-                self.outcome.flow_mut(sends.opposite()).ok_or_else(unexpected)?.received = Some(received);
-            }
-            Message::Interval(_) | Message::Detail(_) | Message::Rounds { .. } => {
-                self.outcome.flow(sends).ok_or_else(unexpected)?;
-                (self.watcher)(sends, message)?;
+            Message::Sent(sent) => flow.sent = Some(sent),
+            Message::Received(received) => flow.received = Some(received),
+            Message::Arrived(_) if is_from_listener => {}
+            Message::Interval(_) | Message::Arrived(_) | Message::Detail(_) | Message::Rounds { .. } => {
+                (self.watcher)(direction, message)?;
             }
             _ => return Err(unexpected()),
         }
@@ -193,8 +208,8 @@ impl Exchange<'_, '_> {
     async fn fail(&mut self, error: anyhow::Error) {
         if self.give_up.is_none() {
             self.give_up = Some(Instant::now() + WIND_DOWN);
-            self.stop_sending.raise();
-            self.stop_receiving.raise();
+            self.stop_sending.cancel();
+            self.stop_receiving.cancel();
             let _ = self.tell(&Message::Stop { reason: format!("{error:#}") }).await;
             self.outcome.error = Some(error);
         }

@@ -9,12 +9,15 @@ use vx_transport::units::Rate;
 
 use super::plan::Micros;
 
-/// The sending end's figures for a span of a test. Times restart from zero after the warm-up.
+/// One end's figures for a span of a test. Times restart from zero after the warm-up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Interval {
     pub start: Micros,
     pub end: Micros,
     pub omitted: bool,
+    /// A receiver measures only bytes.
+    #[serde(default)]
+    pub by_receiver: bool,
     pub streams: Vec<Sample>,
 }
 
@@ -41,7 +44,12 @@ pub struct Sample {
 pub struct Sent {
     pub streams: Vec<StreamSent>,
     pub packets: u64,
+    /// Includes `unanswered_packets`.
     pub lost_packets: u64,
+    /// In flight when the test ended in an outage, where the transport cannot yet know them as lost.
+    pub unanswered_packets: u64,
+    /// For how long acknowledgments had stopped: the mean over the streams.
+    pub outage: Micros,
     /// How long the rounds took in which something other than the controller held a stream back.
     pub held: Micros,
     pub base_rtt: Micros,
@@ -52,6 +60,7 @@ pub struct Sent {
     pub waited: Waited,
     /// Rounds left out of the trace because they came faster than they could be reported.
     pub rounds_skipped: u64,
+    pub cpu: Option<CpuUse>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -85,6 +94,16 @@ pub struct Received {
     pub socket_drops: u64,
     /// Bytes that came again though they had arrived, warm-up included.
     pub needless_bytes: u64,
+    pub cpu: Option<CpuUse>,
+}
+
+/// Of one end's whole process during a test, in percent of one core.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CpuUse {
+    pub total: f64,
+    pub user: Option<f64>,
+    pub system: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -118,6 +137,11 @@ pub struct Round {
 impl Interval {
     pub fn time(&self) -> Micros {
         self.end.beyond(self.start)
+    }
+
+    /// The end, counted from the start of a test that has this warm-up.
+    pub fn end_after(&self, warm_up: Micros) -> Micros {
+        if self.omitted { self.end } else { self.end.plus(warm_up) }
     }
 
     pub fn sum(&self) -> Sample {

@@ -9,11 +9,13 @@ use std::time::Duration;
 use vx_transport::units::Rate;
 
 use super::limits::Limits;
-use super::outcome::Outcome;
-use super::plan::Plan;
-use super::protocol::{self, MAX_MESSAGE, Message, Request};
-use super::view::{Reporter, Setting, log_line};
-use crate::cli::common::Output;
+use super::outcome::{Addresses, Outcome, Setup};
+use super::plan::{Micros, Plan};
+use super::protocol::{MAX_MESSAGE, Message, Request};
+use super::view::{Labels, Reporter, log_line};
+use crate::message;
+use crate::output::Output;
+use crate::timestamp::Timestamp;
 
 /// Reads `bytes` as a listener reads a new connection. If they ask for an acceptable test, takes
 /// the rest as the other end's figures, and renders them in every form. Must never panic.
@@ -35,24 +37,35 @@ pub fn fuzz(mut bytes: &[u8]) {
 fn render(plan: &Plan, mut bytes: &[u8], json: bool) -> anyhow::Result<()> {
     let nowhere = Path::new("/dev/null");
     let mut output = Output::default();
-    (output.json, output.logfile) = (json, Some(nowhere.into()));
+    (output.json, output.verbose, output.logfile) = (json, true, Some(nowhere.into()));
     output.open()?;
-    let mut reporter = Reporter::new(output.clone(), "a peer".into(), 2);
+    let mut reporter = Reporter::new(output.clone(), Labels::default(), "a peer".into(), 2);
     reporter.write_page_to(nowhere)?;
     reporter.write_trace_to(nowhere, &[plan.controller()?])?;
-    let remote = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    reporter.begin(plan, &Setting { remote, locals: Vec::new(), imposed_cap: plan.rate() })?;
+    let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
+    let setup = Setup {
+        began: Timestamp::now(),
+        cookie: String::new(),
+        control: Addresses { local: address, remote: address },
+        streams: Vec::new(),
+        rtt: Micros(0),
+        packet_payload: 0,
+        imposed_cap: plan.rate(),
+    };
+    reporter.begin(plan, &setup)?;
 
-    let mut outcome = Outcome::new(plan.clone());
+    let mut outcome = Outcome::new(plan.clone(), setup);
     let direction = plan.directions()[0];
-    while let Ok((message, _)) = at_once(protocol::read::<Message>(&mut bytes, MAX_MESSAGE)) {
+    while let Ok((message, _)) = at_once(message::read_within::<Message>(&mut bytes, MAX_MESSAGE)) {
         match message {
             _ if message.check(plan).is_err() => break,
             Message::Sent(sent) => outcome.flows[0].sent = Some(sent),
             Message::Received(received) => outcome.flows[0].received = Some(received),
+            Message::Arrived(interval) => outcome.flows[0].keep_listener_interval(&interval),
             progress => reporter.progress(direction, progress)?,
         }
     }
+    outcome.flows[0].reconcile(plan);
     output.print(log_line(&outcome, output.format))?;
     let result = reporter.finish(outcome);
     reporter.conclude(result)
@@ -73,15 +86,16 @@ mod tests {
     use super::*;
 
     /// Each `#` becomes a number.
-    const CONVERSATION: [&str; 8] = [
+    const CONVERSATION: [&str; 9] = [
         r#"{"service":"test","version":1}"#,
-        r#"{"type":"test","mode":"both","streams":2,"length":{"bytes":#},"controller":"fast","trace":true}"#,
+        r#"{"type":"test","mode":"both","streams":2,"length":{"bytes":#},"controller":"fast","trace":true,"server_output":true}"#,
+        r#"{"type":"arrived","start":#,"end":#,"omitted":false,"by_receiver":true,"streams":[{"bytes":#},{"bytes":#}]}"#,
         r#"{"type":"interval","start":#,"end":#,"omitted":false,"streams":[{"bytes":#,"rtt":#},{"bytes":#,"rtt":#}]}"#,
         r#"{"type":"detail","start":#,"end":#,"omitted":false,"streams":[{"bytes":#,"queue":#},{"window":#}]}"#,
         r#"{"type":"detail","start":#,"end":#,"omitted":true,"streams":[{"window":#},{"bytes":#,"window":#}]}"#,
         r#"{"type":"rounds","rounds":[{"time":#,"rtt":#,"phase":"=","state":[["x",#]]}]}"#,
         r#"{"type":"sent","streams":[{"time":#,"whole":{"bytes":#}},{"whole":{"bytes":#}}],"packets":#,
-            "lost_packets":#,"base_rtt":#,"rtt_percentiles":[#,#],"waited":{"path":#,"input":#}}"#,
+            "lost_packets":#,"unanswered_packets":#,"outage":#,"base_rtt":#,"rtt_percentiles":[#,#],"waited":{"path":#,"input":#}}"#,
         r#"{"type":"received","streams":[{"bytes":#,"time":#},{"bytes":#}],"socket_drops":#,"socket_buffer":#}"#,
     ];
 
@@ -90,7 +104,7 @@ mod tests {
 
         #[test]
         fn extreme_figures_are_shown_without_a_panic(
-            numbers in prop::collection::vec(prop_oneof![Just(0), Just(1), Just(u64::MAX), any::<u64>()], 40),
+            numbers in prop::collection::vec(prop_oneof![Just(0), Just(1), Just(u64::MAX), any::<u64>()], 50),
         ) {
             let (mut numbers, mut bytes) = (numbers.iter(), Vec::new());
             for template in CONVERSATION {

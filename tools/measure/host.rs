@@ -7,21 +7,22 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
+use tokio_util::sync::CancellationToken;
 use vx_transport::units::Rate;
 use vx_transport::{Connection, Key};
 
 use super::control::Control;
 use super::exchange::{self, Role};
 use super::limits::{Allowance, Limits};
-use super::outcome::Outcome;
+use super::outcome::{Outcome, Setup};
 use super::plan::{Direction, Plan};
 use super::protocol::{MAX_MESSAGE, MAX_TESTS, Message};
 use super::stream::Stream;
-use super::wait::{Signal, at};
+use super::wait::at;
 use crate::message::REFUSED;
 
 /// How long a client may take to bring its streams, or to ask for its next test.
-const PATIENCE: Duration = Duration::from_secs(8);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(8);
 /// Beyond the time limit, for a test of just that length to cross the path and be reported.
 const OVERTIME: Duration = Duration::from_secs(3);
 /// Incoming streams may exceed their cap by this factor and this burst, as honest pacing does not.
@@ -36,12 +37,12 @@ pub struct Host {
     limits: Limits,
     /// The accepted tests whose streams have not all come, by ticket.
     expected: Mutex<HashMap<String, mpsc::Sender<(usize, Stream)>>>,
-    shutdown: Signal,
+    shutdown: CancellationToken,
 }
 
 impl Host {
-    /// Raising `shutdown` ends every test early, with its totals.
-    pub fn new(limits: Limits, shutdown: Signal) -> Self {
+    /// Cancelling `shutdown` ends every test early, with its totals.
+    pub fn new(limits: Limits, shutdown: CancellationToken) -> Self {
         Self { limits, expected: Mutex::default(), shutdown }
     }
 
@@ -68,7 +69,7 @@ impl Host {
                 control.close().await;
                 return Ok(Err(error));
             }
-            match timeout(PATIENCE, control.receive()).await {
+            match timeout(CLIENT_TIMEOUT, control.receive()).await {
                 Ok(Some(Ok(Message::Test(next)))) => plan = next,
                 // Whatever else the client does, it has had all that it asked for.
                 _ => break,
@@ -102,34 +103,46 @@ impl Host {
         self.limits.apply(&mut plan)?;
         let cap = self.limits.rate.and(plan.rate());
         let allowance = cap.map(|cap| Allowance::starting_now(cap * RATE_MARGIN, BURST));
-        let streams = self.gather_streams(control, &plan).await?;
+        let (streams, setup) = self.gather_streams(control, &plan).await?;
         let deadline = self.limits.time.map(|limit| Instant::now() + limit + OVERTIME);
         let halt = async {
             tokio::select! {
-                () = self.shutdown.raised() => anyhow!("the listener is shutting down"),
+                () = self.shutdown.cancelled() => anyhow!("the listener is shutting down"),
                 () = at(deadline) => {
                     anyhow!("the test ran over this listener's limit of {:?}", self.limits.time.unwrap_or_default())
                 }
             }
         };
-        Ok(exchange::run(control, &plan, Role::Listener(allowance), streams, halt, &mut |_, _| Ok(())).await)
+        Ok(exchange::run(
+            control,
+            Outcome::new(plan, setup),
+            Role::Listener(allowance),
+            streams,
+            halt,
+            &mut |_, _| Ok(()),
+        )
+        .await)
     }
 
     /// Accepts the test, and waits for each of its streams.
-    async fn gather_streams(&self, control: &mut Control, plan: &Plan) -> anyhow::Result<Vec<Stream>> {
-        let (door, mut arrivals) = mpsc::channel(plan.connections());
-        let ticket = Ticket::issue(self, door);
+    async fn gather_streams(
+        &self,
+        control: &mut Control,
+        plan: &Plan,
+    ) -> anyhow::Result<(Vec<Stream>, Setup)> {
+        let (joins, mut arrivals) = mpsc::channel(plan.connections());
+        let ticket = Ticket::issue(self, joins);
         control
             .send(&Message::Accepted { ticket: ticket.text.clone(), bits_per_second: plan.bits_per_second })
             .await?;
         let mut streams: Vec<Option<Stream>> =
             std::iter::repeat_with(|| None).take(plan.connections()).collect();
-        let deadline = Some(Instant::now() + PATIENCE);
+        let deadline = Some(Instant::now() + CLIENT_TIMEOUT);
         let handle = control.handle();
         for _ in 0..plan.connections() {
             let (index, mut stream) = tokio::select! {
                 Some(arrival) = arrivals.recv() => arrival,
-                () = at(deadline) => bail!("the test's streams did not come within {PATIENCE:?}"),
+                () = at(deadline) => bail!("the test's streams did not come within {CLIENT_TIMEOUT:?}"),
                 _ = handle.closed() => bail!("the client left before its test began"),
             };
             if plan.direction_of(index) == Direction::Reverse {
@@ -138,7 +151,9 @@ impl Host {
             let place = streams.get_mut(index).context("a stream's index is out of range")?;
             ensure!(place.replace(stream).is_none(), "two streams have the same index");
         }
-        Ok(streams.into_iter().flatten().collect())
+        let streams: Vec<_> = streams.into_iter().flatten().collect();
+        let setup = control.setup(&ticket.text, &streams);
+        Ok((streams, setup))
     }
 
     fn expected(&self) -> MutexGuard<'_, HashMap<String, mpsc::Sender<(usize, Stream)>>> {
@@ -153,10 +168,10 @@ struct Ticket<'a> {
 }
 
 impl<'a> Ticket<'a> {
-    fn issue(host: &'a Host, door: mpsc::Sender<(usize, Stream)>) -> Self {
+    fn issue(host: &'a Host, joins: mpsc::Sender<(usize, Stream)>) -> Self {
         // A fresh key is a secure random number, so that strangers cannot join each other's tests.
         let text = blake3::hash(Key::generate().to_text().as_bytes()).to_hex()[..32].to_owned();
-        host.expected().insert(text.clone(), door);
+        host.expected().insert(text.clone(), joins);
         Self { host, text }
     }
 }

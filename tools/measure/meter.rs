@@ -1,22 +1,28 @@
-//! Turns the counters of the sending streams into intervals and totals.
+//! Turns the counters of the sending streams into intervals and totals. Does no I/O.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
-use vx_transport::{Handle, Limited, Stats};
+use vx_transport::{Limited, Stats};
 
 use super::figures::{Interval, Sample, Sent, StreamSent, Waited};
 use super::plan::Micros;
 use super::recorder::{Counts, SharedRecord, empty_histogram, percentile};
 
-/// Reads one sending stream.
+/// How often a meter wants a stream's counters, in order to notice an outage.
+pub const POLL: Duration = Duration::from_millis(20);
+/// A shorter wait for an acknowledgment may be a busy host or a slow link.
+const MIN_OUTAGE: Duration = Duration::from_millis(300);
+
+/// Follows one sending stream.
 pub struct Meter {
-    pub handle: Handle,
     pub record: SharedRecord,
+    pub latest: Reading,
     preamble: u64,
-    control: Handle,
+    /// For how long data has been waiting without any acknowledgment.
+    silence: Duration,
     /// Set when the stream ends, since its clocks would run on.
-    last: Option<Reading>,
+    is_stopped: bool,
 }
 
 #[derive(Clone)]
@@ -28,6 +34,9 @@ pub struct Reading {
     counts: Counts,
     /// The least RTT of the control connection.
     control_rtt: Micros,
+    /// All outages so far.
+    outage: Duration,
+    is_in_outage: bool,
 }
 
 /// Cuts the warm-up, or the test proper, into intervals.
@@ -41,22 +50,47 @@ pub struct Sampler {
 }
 
 impl Meter {
-    pub fn new(handle: Handle, record: SharedRecord, preamble: u64, control: Handle) -> Self {
-        Self { handle, record, preamble, control, last: None }
+    pub fn new(record: SharedRecord, preamble: u64, now: Instant, stats: Stats) -> Self {
+        let latest = Reading {
+            at: now,
+            bytes: stats.bytes_sent.saturating_sub(preamble),
+            counts: record.lock().counts,
+            control_rtt: stats.min_rtt.into(),
+            stats,
+            outage: Duration::ZERO,
+            is_in_outage: false,
+        };
+        Self { record, latest, preamble, silence: Duration::ZERO, is_stopped: false }
     }
 
-    pub fn read(&self) -> Reading {
-        self.last.clone().unwrap_or_else(|| {
-            let stats = self.handle.stats();
-            let bytes = stats.bytes_sent.saturating_sub(self.preamble);
-            let control_rtt = self.control.stats().min_rtt.into();
-            Reading { at: Instant::now(), bytes, stats, control_rtt, counts: self.record.lock().counts }
-        })
+    pub fn observe(&mut self, now: Instant, stats: Stats, control_rtt: Micros) {
+        if self.is_stopped {
+            return;
+        }
+        let before = &self.latest;
+        let is_silent = before.stats.bytes_acked < before.stats.bytes_sent
+            && stats.bytes_acked == before.stats.bytes_acked;
+        // After a stall of this host, acknowledgments may be waiting in the socket.
+        let elapsed = (now - before.at).min(2 * POLL);
+        self.silence = if is_silent { self.silence + elapsed } else { Duration::ZERO };
+        let is_in_outage =
+            is_silent && (before.is_in_outage || self.silence >= stats.probe_timeout.max(MIN_OUTAGE));
+        let outage = match (before.is_in_outage, is_in_outage) {
+            (false, true) => before.outage + self.silence,
+            (true, true) => before.outage + elapsed,
+            (_, false) => before.outage,
+        };
+        let (bytes, counts) = (stats.bytes_sent.saturating_sub(self.preamble), self.record.lock().counts);
+        self.latest = Reading { at: now, bytes, stats, counts, control_rtt, outage, is_in_outage };
     }
 
     pub fn stop(&mut self) {
-        self.last = Some(self.read());
+        self.is_stopped = true;
     }
+}
+
+pub fn readings(meters: &[Meter]) -> Vec<Reading> {
+    meters.iter().map(|meter| meter.latest.clone()).collect()
 }
 
 impl Sampler {
@@ -84,6 +118,7 @@ impl Sampler {
             start: (self.previous_at - self.origin).into(),
             end: (now - self.origin).into(),
             omitted: self.omitted,
+            by_receiver: false,
             streams: self.previous.iter().zip(readings).map(|(from, to)| sample(from, to, &floor)).collect(),
         };
         (self.previous_at, self.previous) = (now, readings.to_vec());
@@ -91,9 +126,9 @@ impl Sampler {
     }
 }
 
-/// The totals from the readings in `start` until the present.
+/// The totals from the readings in `start` until the latest.
 pub fn totals(meters: &[Meter], start: &[Reading]) -> Sent {
-    let end: Vec<_> = meters.iter().map(Meter::read).collect();
+    let end = readings(meters);
     let spans = || start.iter().zip(&end);
     let counted = |counter: fn(&Stats) -> u64| {
         spans().map(|(from, to)| counter(&to.stats).saturating_sub(counter(&from.stats))).sum()
@@ -104,9 +139,16 @@ pub fn totals(meters: &[Meter], start: &[Reading]) -> Sent {
         each.sum::<Duration>().into()
     };
     let floor = Floor::between(start, &end);
+    let packets = counted(|stats| stats.packets_sent);
+    let in_flight = |reading: &Reading| reading.stats.in_flight.div_ceil(reading.stats.packet_size as u64);
+    let unanswered_packets = end.iter().filter(|reading| reading.is_in_outage).map(in_flight).sum();
+    let outages: Duration = spans().map(|(from, to)| (to.outage - from.outage).min(to.at - from.at)).sum();
     let mut sent = Sent {
-        packets: counted(|stats| stats.packets_sent),
-        lost_packets: counted(|stats| stats.packets_lost),
+        packets,
+        // Some of the losses may be of packets that the warm-up sent.
+        lost_packets: u64::min(counted(|stats| stats.packets_lost) + unanswered_packets, packets),
+        unanswered_packets,
+        outage: (outages / meters.len() as u32).into(),
         held: spans().map(|(from, to)| to.counts.held - from.counts.held).sum::<Duration>().into(),
         base_rtt: floor.base,
         serialization: floor.full.beyond(floor.base),

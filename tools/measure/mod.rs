@@ -11,8 +11,9 @@ pub mod outcome;
 pub mod plan;
 pub mod protocol;
 pub mod view;
-pub mod wait;
 
+mod arrivals;
+mod bottleneck;
 mod control;
 mod exchange;
 mod figures;
@@ -21,6 +22,10 @@ mod meter;
 mod receiver;
 mod recorder;
 mod sender;
+#[cfg(test)]
+mod simulated;
 mod stream;
+mod system;
+mod wait;
 
 pub use self::fuzz::fuzz;

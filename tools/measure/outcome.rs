@@ -1,22 +1,47 @@
-//! How a test came out, and what limited it.
+//! How a test came out.
+
+use std::net::SocketAddr;
 
 use anyhow::anyhow;
+use vx_transport::units::Rate;
 
-use super::figures::{Received, Sent};
+use super::bottleneck::Bottleneck;
+use super::figures::{CpuUse, Interval, Received, Sample, Sent};
 use super::plan::{Direction, Micros, Plan};
-use crate::cli::common::format_bytes;
+use crate::timestamp::Timestamp;
 
-/// The system drops a whole batch of up to this many packets at once, and counts it as one.
-const PACKETS_PER_DROP: u64 = 64;
-/// Less loss than this does not hold any controller back by much.
-const HARMLESS_LOSS_PERCENT: f64 = 0.01;
+/// Bounds what a client can make a listener hold: nearly three hours of one stream at `-i 1`.
+const MAX_LISTENER_SAMPLES: usize = 10_000;
 
 #[derive(Debug)]
 pub struct Outcome {
     pub plan: Plan,
+    pub setup: Setup,
     /// One for each of the plan's directions.
     pub flows: Vec<Flow>,
     pub error: Option<anyhow::Error>,
+}
+
+/// How a test was set up, as this end saw it.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub began: Timestamp,
+    /// Names the test at both ends.
+    pub cookie: String,
+    /// The control connection.
+    pub control: Addresses,
+    pub streams: Vec<Addresses>,
+    pub rtt: Micros,
+    /// How many stream bytes a packet carries at first.
+    pub packet_payload: usize,
+    /// A cap for each stream that comes from the listener and not from the user.
+    pub imposed_cap: Option<Rate>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses {
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
 }
 
 /// The streams of one direction. After a failure, either end's totals may be missing.
@@ -25,22 +50,15 @@ pub struct Flow {
     pub direction: Direction,
     pub sent: Option<Sent>,
     pub received: Option<Received>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Limit {
-    Path,
-    RateCap,
-    ReceiverWindow,
-    SocketBuffer { bytes: u64 },
-    SenderCpu,
-    SenderInput,
+    /// As the listener measured them. A client has them only for `--get-server-output`.
+    pub listener_intervals: Vec<Interval>,
 }
 
 impl Outcome {
-    pub fn new(plan: Plan) -> Self {
-        let flows = plan.directions().iter().map(|&direction| Flow { direction, sent: None, received: None });
-        Self { flows: flows.collect(), plan, error: None }
+    pub fn new(plan: Plan, setup: Setup) -> Self {
+        let flow =
+            |&direction| Flow { direction, sent: None, received: None, listener_intervals: Vec::new() };
+        Self { flows: plan.directions().iter().map(flow).collect(), plan, setup, error: None }
     }
 
     pub fn flow(&self, direction: Direction) -> Option<&Flow> {
@@ -56,6 +74,21 @@ impl Outcome {
         self.flows.iter().all(|flow| flow.sent.is_some() && flow.received.is_some())
     }
 
+    /// Of the end that sends in direction `sends`, if it told.
+    pub fn cpu(&self, sends: Direction) -> Option<CpuUse> {
+        let as_sender = self.flow(sends).and_then(|flow| flow.sent.as_ref()?.cpu);
+        as_sender.or_else(|| self.flow(sends.opposite())?.received.as_ref()?.cpu)
+    }
+
+    /// The listener's intervals: the first of each direction, then the second, and so on.
+    pub fn listener_intervals(&self) -> impl Iterator<Item = Vec<(Direction, Interval)>> {
+        let nth = |n: usize| {
+            let of = |flow: &Flow| Some((flow.direction, flow.listener_intervals.get(n)?.clone()));
+            self.flows.iter().filter_map(of).collect::<Vec<_>>()
+        };
+        (0..).map(nth).take_while(|row| !row.is_empty())
+    }
+
     /// Fails a sized test whose receiver counted another size. A warm-up blurs the count.
     pub fn confirm_size(&mut self) {
         let Some(planned) = self.plan.bytes().filter(|_| self.plan.omit == Micros(0)) else { return };
@@ -68,101 +101,31 @@ impl Outcome {
 }
 
 impl Flow {
-    /// What the sender spent most time waiting for, unless the receiver's socket explains that.
-    pub fn limit(&self, plan: &Plan) -> Option<Limit> {
-        let sent = self.sent.as_ref()?;
-        // Only a sized test runs out of data. In any other, the writer was waiting for a core.
-        let without_data = if plan.bytes().is_some() { Limit::SenderInput } else { Limit::SenderCpu };
-        // A controller that is held back paces out the little that it gets, which looks like waiting
-        // for the path.
-        let path = if sent.held.0 > sent.waited.path.0 / 2 { Micros(0) } else { sent.waited.path };
-        let waits = [
-            (sent.waited.input, without_data),
-            (sent.waited.host, Limit::SenderCpu),
-            (sent.waited.receiver, Limit::ReceiverWindow),
-            (sent.waited.rate_cap, Limit::RateCap),
-            (path, Limit::Path),
-        ];
-        let (_, longest) = waits.into_iter().max_by_key(|&(time, _)| time)?;
-        Some(match &self.received {
-            Some(received) if longest == Limit::Path && overflow_explains_loss(sent, received) => {
-                Limit::SocketBuffer { bytes: received.socket_buffer }
-            }
-            _ => longest,
-        })
+    pub fn bottleneck(&self, plan: &Plan) -> Option<Bottleneck> {
+        Some(Bottleneck::of(plan, self.sent.as_ref()?, self.received.as_ref()))
     }
-}
 
-impl Limit {
-    /// The value of `limited_by`.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Path => "path",
-            Self::RateCap => "rate_cap",
-            Self::ReceiverWindow => "receiver_window",
-            Self::SocketBuffer { .. } => "socket_buffer",
-            Self::SenderCpu => "sender_cpu",
-            Self::SenderInput => "sender_input",
+    pub fn keep_listener_interval(&mut self, interval: &Interval) {
+        if self.listener_intervals.len() * interval.streams.len() < MAX_LISTENER_SAMPLES {
+            self.listener_intervals.push(interval.clone());
         }
     }
 
-    pub fn summary(self) -> &'static str {
-        match self {
-            Self::Path => "the path",
-            Self::RateCap => "the rate cap",
-            Self::ReceiverWindow => "the receiver's window",
-            Self::SocketBuffer { .. } => "the receiver's socket buffer",
-            Self::SenderCpu => "the sender's CPU",
-            Self::SenderInput => "the sender's input",
+    /// Corrects each end's totals with what only the other knows.
+    pub fn reconcile(&mut self, plan: &Plan) {
+        let (Some(sent), Some(received)) = (&mut self.sent, &mut self.received) else { return };
+        // A receiver cannot time the silence before its first byte, or after its last.
+        for (sent, received) in sent.streams.iter().zip(&mut received.streams) {
+            received.time = received.time.max(sent.time);
         }
-    }
-
-    /// The summary, and what to do about it.
-    pub fn explanation(self) -> String {
-        let advice = match self {
-            Self::Path | Self::RateCap => return self.summary().into(),
-            Self::ReceiverWindow => "-w at either end is too small, or the receiver is short of CPU".into(),
-            Self::SocketBuffer { bytes } => {
-                let larger = bytes.saturating_mul(2).max(8 << 20);
-                let (size, remedy) = (format_bytes(bytes), format!("sysctl -w net.core.rmem_max={larger}"));
-                format!("its {size} overflowed; there, run `{remedy}` and add --socket-buffer {larger}")
-            }
-            Self::SenderCpu => "-P spreads the work over more cores".into(),
-            Self::SenderInput => "-n is too small to fill the path".into(),
-        };
-        format!("{}: {advice}", self.summary())
-    }
-}
-
-fn overflow_explains_loss(sent: &Sent, received: &Received) -> bool {
-    let most_dropped = received.socket_drops.saturating_mul(PACKETS_PER_DROP * sent.streams.len() as u64);
-    sent.lost_percent() > HARMLESS_LOSS_PERCENT && most_dropped > sent.lost_packets / 2
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::{Value, json};
-
-    use super::*;
-
-    fn limit(sent: Value, socket_drops: u64) -> &'static str {
-        let plan = json!({"mode": "forward", "streams": 1, "length": "endless", "controller": "fast"});
-        let sent = Sent {
-            streams: vec![Default::default()],
-            packets: 10_000,
-            ..serde_json::from_value(sent).unwrap()
-        };
-        let received = Received { socket_drops, ..Received::default() };
-        let flow = Flow { direction: Direction::Forward, sent: Some(sent), received: Some(received) };
-        flow.limit(&serde_json::from_value(plan).unwrap()).unwrap().name()
-    }
-
-    #[test]
-    fn the_longest_wait_is_the_limit_unless_it_has_another_cause() {
-        assert_eq!(limit(json!({"waited": {"path": 2, "host": 7}}), 0), "sender_cpu");
-        assert_eq!(limit(json!({"waited": {"path": 7, "receiver": 2}}), 0), "path");
-        assert_eq!(limit(json!({"waited": {"path": 7, "receiver": 2}, "held": 8}), 0), "receiver_window");
-        assert_eq!(limit(json!({"waited": {"path": 7}, "lost_packets": 500}), 1), "path");
-        assert_eq!(limit(json!({"waited": {"path": 7}, "lost_packets": 500}), 20), "socket_buffer");
+        // Packets that were never acknowledged may have arrived all the same. A warm-up blurs the count.
+        if plan.omit == Micros(0) && sent.unanswered_packets > 0 {
+            let Sample { bytes, retransmits, .. } = sent.sum();
+            let payload = bytes as f64 / sent.packets.saturating_sub(retransmits) as f64;
+            let arrived = (received.amount().bytes as f64 + received.needless_bytes as f64) / payload;
+            let declared = sent.lost_packets.saturating_sub(sent.unanswered_packets);
+            sent.lost_packets =
+                sent.packets.saturating_sub(arrived.round() as u64).clamp(declared, sent.lost_packets);
+        }
     }
 }

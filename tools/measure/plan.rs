@@ -9,6 +9,8 @@ use vx_transport::units::Rate;
 
 /// As in iperf3.
 pub const MAX_STREAMS: usize = 128;
+/// The size of a sender's writes: large enough to make them rare.
+pub const BLOCK_SIZE: usize = 256 << 10;
 /// Bounds the reports that a client can make a listener produce.
 pub const MIN_INTERVAL: Duration = Duration::from_millis(10);
 /// The longest duration that a flag can spell; keeps clock arithmetic far from overflow.
@@ -38,6 +40,9 @@ pub struct Plan {
     /// Whether to report every round of the controller.
     #[serde(default)]
     pub trace: bool,
+    /// Whether the listener is to report its intervals also when it receives.
+    #[serde(default)]
+    pub server_output: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -165,6 +170,10 @@ impl Micros {
 
     pub fn millis(self) -> f64 {
         self.0 as f64 / 1e3
+    }
+
+    pub fn plus(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
     }
 
     /// By how much this exceeds `other`, if at all.

@@ -4,13 +4,12 @@ use std::io;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::figures::{Interval, Received, Round, Sent};
 use super::plan::Plan;
-use crate::cli::common::explain;
+use crate::error::explain;
 use crate::message::{self, Greeting, Service};
 
 pub const VERSION: u32 = 1;
@@ -43,6 +42,8 @@ pub enum Message {
     /// The client is still there.
     Alive,
     Interval(Interval),
+    /// An interval from the end that receives.
+    Arrived(Interval),
     Detail(Interval),
     Rounds {
         rounds: Vec<Round>,
@@ -58,6 +59,9 @@ pub enum Message {
     Unknown,
 }
 
+/// What this end's streams report: figures, or a failure.
+pub type Event = anyhow::Result<Message>;
+
 /// What a connection is for.
 pub enum Request {
     Test(Plan),
@@ -69,7 +73,9 @@ impl Message {
     /// Refuses figures that do not fit the test under way.
     pub fn check(&self, plan: &Plan) -> anyhow::Result<()> {
         let fits = match self {
-            Self::Interval(interval) | Self::Detail(interval) => interval.streams.len() == plan.streams,
+            Self::Interval(interval) | Self::Arrived(interval) | Self::Detail(interval) => {
+                interval.streams.len() == plan.streams
+            }
             Self::Rounds { rounds } => plan.trace && rounds.iter().all(|round| round.stream < plan.streams),
             Self::Sent(sent) => sent.streams.len() == plan.streams,
             Self::Received(received) => received.streams.len() == plan.streams,
@@ -82,7 +88,8 @@ impl Message {
 
 impl Request {
     pub async fn read(from: &mut (impl AsyncRead + Unpin)) -> anyhow::Result<Self> {
-        let (greeting, greeting_size): (Greeting, _) = read(from, MAX_OPENING).await.map_err(explain)?;
+        let (greeting, greeting_size): (Greeting, _) =
+            message::read_within(from, MAX_OPENING).await.map_err(explain)?;
         match greeting.service {
             Service::Files | Service::Stream => return Ok(Self::Transfer(greeting)),
             Service::Unknown => bail!("this listener does not know that service: upgrade it"),
@@ -93,7 +100,7 @@ impl Request {
             version == VERSION,
             "this listener runs version {VERSION} of tests, not {version}: upgrade the older end"
         );
-        match read(from, MAX_OPENING).await.map_err(explain)? {
+        match message::read_within(from, MAX_OPENING).await.map_err(explain)? {
             (Message::Test(plan), _) => Ok(Self::Test(plan)),
             (Message::Stream { ticket, index }, size) => {
                 Ok(Self::Stream { ticket, index, preamble: greeting_size + size })
@@ -108,17 +115,7 @@ pub async fn greet(to: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
     message::write(to, &Greeting { service: Service::Test, version: VERSION }).await
 }
 
-/// Reads a message of at most `limit` bytes, and says how much of the stream it took.
-pub async fn read<T: DeserializeOwned>(
-    from: &mut (impl AsyncRead + Unpin),
-    limit: usize,
-) -> io::Result<(T, u64)> {
-    let length = from.read_u32().await?;
-    if length as usize > limit {
-        let complaint = format!("a message of {length} bytes exceeds the limit of {limit}");
-        return Err(io::Error::new(io::ErrorKind::InvalidData, complaint));
-    }
-    let header = length.to_be_bytes();
-    let message = message::read(&mut header.as_slice().chain(from)).await?;
-    Ok((message, header.len() as u64 + u64::from(length)))
+/// Names a test in both ends' reports, without giving its ticket away.
+pub fn cookie(ticket: &str) -> String {
+    blake3::hash(ticket.as_bytes()).to_hex()[..36].into()
 }

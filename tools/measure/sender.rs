@@ -10,31 +10,30 @@ use bytes::Bytes;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
+use tokio_util::sync::CancellationToken;
 use vx_transport::Handle;
 
-use super::exchange::Event;
 use super::meter::{self, Meter, Reading, Sampler};
-use super::plan::{Micros, Plan};
-use super::protocol::{Message, OVER};
+use super::plan::{BLOCK_SIZE, Micros, Plan};
+use super::protocol::{Event, Message, OVER};
 use super::recorder::Recorder;
 use super::stream::{Stream, unless_over};
-use super::wait::{Signal, at};
-use crate::cli::common::explain;
+use crate::error::explain;
 
-/// What every stream sends, over and over: large enough to make writes rare, and never copied.
+/// What every stream sends, over and over, without copying it.
 static BLOCK: LazyLock<Vec<u8>> =
-    LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(256 << 10).collect());
+    LazyLock::new(|| std::iter::repeat_with(|| fastrand::u8(..)).take(BLOCK_SIZE).collect());
 /// Under a low cap, packets shrink towards this much time each: one jumbo frame more or less would
 /// be 7% of a 10 s test at 100 kbit/s.
 const LONGEST_PACKET: Duration = Duration::from_millis(20);
-/// How often rounds are collected from the recorders.
-const TRACE_PERIOD: Duration = Duration::from_millis(40);
 /// Keeps a message of rounds well within its size limit.
 const ROUNDS_PER_MESSAGE: usize = 100;
 
 pub struct Sender {
     plan: Plan,
+    control: Handle,
+    handles: Vec<Handle>,
     meters: Vec<Meter>,
     /// How much each stream is to write in all.
     quotas: Arc<[AtomicU64]>,
@@ -43,7 +42,7 @@ pub struct Sender {
     origin: Instant,
     start: Vec<Reading>,
     events: mpsc::Sender<Event>,
-    stop: Signal,
+    stop: CancellationToken,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,27 +57,38 @@ impl Sender {
         streams: Vec<Stream>,
         control: &Handle,
         events: mpsc::Sender<Event>,
-        stop: Signal,
+        stop: CancellationToken,
     ) -> anyhow::Result<Self> {
         LazyLock::force(&BLOCK);
         let (spec, origin) = (plan.controller()?, Instant::now());
+        let handles: Vec<_> = streams.iter().map(|stream| stream.connection.handle()).collect();
         let mut meters = Vec::new();
-        for (index, stream) in streams.iter().enumerate() {
+        for (index, (stream, handle)) in streams.iter().zip(&handles).enumerate() {
             let mut recorder = Recorder::new(spec.build());
             if plan.trace {
                 recorder.trace(index, origin);
             }
-            let handle = stream.connection.handle();
-            meters.push(Meter::new(handle.clone(), recorder.record(), stream.preamble, control.clone()));
+            meters.push(Meter::new(recorder.record(), stream.preamble, origin, handle.stats()));
             handle.set_controller(Box::new(recorder));
             if let Some(cap) = plan.rate() {
                 handle.set_rate_limit(Some(cap));
                 handle.set_max_packet_size(cap.bytes_in(LONGEST_PACKET).try_into().unwrap_or(usize::MAX));
             }
         }
-        let start = meters.iter().map(Meter::read).collect();
+        let (start, control) = (meter::readings(&meters), control.clone());
         let quotas = streams.iter().map(|_| AtomicU64::new(u64::MAX)).collect();
-        let mut sender = Self { plan, meters, quotas, pumps: JoinSet::new(), origin, start, events, stop };
+        let mut sender = Self {
+            plan,
+            control,
+            handles,
+            meters,
+            quotas,
+            pumps: JoinSet::new(),
+            origin,
+            start,
+            events,
+            stop,
+        };
         if sender.plan.omit == Micros(0) {
             sender.set_quotas();
         }
@@ -89,10 +99,10 @@ impl Sender {
         Ok(sender)
     }
 
-    /// Reports until the plan is fulfilled or `stop` is raised. The last event is the totals.
+    /// Reports until the plan is fulfilled or `stop` is cancelled. The last event is the totals.
     pub async fn run(mut self) {
         let outcome = self.run_stages().await;
-        self.cut_streams();
+        self.cut_streams(Instant::now());
         let totals = Message::Sent(meter::totals(&self.meters, &self.start));
         let messages = self.take_rounds(usize::MAX).into_iter().chain([totals]);
         for event in outcome.err().map(Err).into_iter().chain(messages.map(Ok)) {
@@ -122,17 +132,19 @@ impl Sender {
         let sampler = |period| Sampler::new(period, stage == Stage::WarmUp, self.origin, &self.start);
         let (mut intervals, mut details) = (sampler(self.plan.interval), sampler(self.plan.detail));
         loop {
-            let trace_due = self.plan.trace.then(|| Instant::now() + TRACE_PERIOD);
-            let due = [end, intervals.due(), details.due(), trace_due].into_iter().flatten().min();
+            let poll = Instant::now() + meter::POLL;
+            let due = [end, intervals.due(), details.due()].into_iter().flatten().fold(poll, Instant::min);
             let running = self.wait(due).await?;
             let now = Instant::now();
             let is_due = |time: Option<Instant>| time.is_some_and(|time| time <= now);
             let is_last = !running || is_due(end);
             let streams_end = !running || (is_last && stage == Stage::Test);
             if streams_end {
-                self.cut_streams();
+                self.cut_streams(now);
+            } else {
+                self.observe(now);
             }
-            let readings: Vec<_> = self.meters.iter().map(Meter::read).collect();
+            let readings = meter::readings(&self.meters);
             if is_last || is_due(intervals.due()) {
                 self.report(Message::Interval(intervals.cut(now, &readings)))?;
             }
@@ -149,13 +161,14 @@ impl Sender {
     }
 
     /// Waits until `due`, and says whether the streams are to go on.
-    async fn wait(&mut self, due: Option<Instant>) -> anyhow::Result<bool> {
+    async fn wait(&mut self, due: Instant) -> anyhow::Result<bool> {
         loop {
             tokio::select! {
-                () = at(due) => return Ok(true),
-                () = self.stop.raised() => return Ok(false),
+                () = sleep_until(due) => return Ok(true),
+                () = self.stop.cancelled() => return Ok(false),
                 ended = self.pumps.join_next() => {
                     let Some((index, result)) = ended.transpose()? else { return Ok(false) };
+                    self.observe(Instant::now());
                     self.meters[index].stop();
                     result.map_err(explain)?;
                 }
@@ -174,10 +187,16 @@ impl Sender {
     }
 
     /// A clean shutdown would first deliver what is buffered, which takes long on a slow path.
-    fn cut_streams(&mut self) {
-        for meter in &mut self.meters {
-            meter.handle.abort(OVER, "");
-            meter.stop();
+    fn cut_streams(&mut self, now: Instant) {
+        self.handles.iter().for_each(|handle| handle.abort(OVER, ""));
+        self.observe(now);
+        self.meters.iter_mut().for_each(Meter::stop);
+    }
+
+    fn observe(&mut self, now: Instant) {
+        let control_rtt = self.control.stats().min_rtt.into();
+        for (meter, handle) in self.meters.iter_mut().zip(&self.handles) {
+            meter.observe(now, handle.stats(), control_rtt);
         }
     }
 

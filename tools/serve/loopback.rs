@@ -5,19 +5,20 @@ use std::sync::mpsc;
 use std::thread;
 
 use anyhow::Context;
+use tokio_util::sync::CancellationToken;
 use vx_transport::netem::{LinkSpec, Relay};
 use vx_transport::{Key, Listener};
 
 use super::Policy;
-use crate::cli::common::{Keys, Target, Threads, Tuning, block_on};
+use crate::connect::{Keys, Target, Tuning};
 use crate::measure::client::Route;
-use crate::measure::wait::Signal;
+use crate::runtime::{Threads, block_on};
 
 /// Stops when dropped.
 pub struct Loopback {
     relay: Relay,
     key: Key,
-    shutdown: Signal,
+    shutdown: CancellationToken,
 }
 
 impl Loopback {
@@ -25,7 +26,7 @@ impl Loopback {
     pub fn start(link: LinkSpec, tuning: &Tuning) -> anyhow::Result<Self> {
         let ip: IpAddr = if tuning.ipv6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
         let any_port = SocketAddr::new(ip, 0);
-        let (key, shutdown) = (Key::generate(), Signal::default());
+        let (key, shutdown) = (Key::generate(), CancellationToken::new());
         let (config, stop) = (tuning.config(key.clone().into()).rate_limit(None), shutdown.clone());
         let (announce, announced) = mpsc::channel();
         let serve = async move {
@@ -50,12 +51,17 @@ impl Loopback {
         let address = self.relay.local_addr();
         let target =
             Target { host: Some(address.ip().to_string()), port: address.port(), keys: Keys::default() };
-        Route { target, addresses: vec![address], config: tuning.config(self.key.clone().into()) }
+        Route {
+            target,
+            addresses: vec![address],
+            config: tuning.config(self.key.clone().into()),
+            first_port: None,
+        }
     }
 }
 
 impl Drop for Loopback {
     fn drop(&mut self) {
-        self.shutdown.raise();
+        self.shutdown.cancel();
     }
 }

@@ -11,17 +11,18 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use vx_transport::Listener;
 
 pub use self::loopback::Loopback;
 use self::visit::Reception;
-use crate::cli::common::{Output, Timestamp};
 use crate::measure::limits::Limits;
-use crate::measure::wait::Signal;
+use crate::output::Output;
+use crate::timestamp::Timestamp;
 use crate::transfer::Inbox;
 
 /// How long clients get to wind down when the listener stops.
-const FAREWELL: Duration = Duration::from_secs(3);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Whom a listener serves, and how.
 #[derive(Default)]
@@ -40,8 +41,8 @@ pub struct Policy {
     pub output: Output,
 }
 
-/// Serves until `shutdown` is raised, or until its one client or stream is done, with that result.
-pub async fn run(listener: Listener, policy: Policy, shutdown: Signal) -> anyhow::Result<()> {
+/// Serves until `shutdown` is cancelled, or until its one client or stream is done, with that result.
+pub async fn run(listener: Listener, policy: Policy, shutdown: CancellationToken) -> anyhow::Result<()> {
     let reception = Arc::new(Reception::new(policy, shutdown.clone()));
     let mut visits = JoinSet::new();
     let mut verdict = loop {
@@ -54,16 +55,16 @@ pub async fn run(listener: Listener, policy: Policy, shutdown: Signal) -> anyhow
             Some(visit) = visits.join_next() => if let Ok(Some(verdict)) = visit {
                 break Some(verdict);
             },
-            () = shutdown.raised() => break None,
+            () = shutdown.cancelled() => break None,
         }
     };
-    shutdown.raise();
+    shutdown.cancel();
     let wind_down = async {
         while let Some(visit) = visits.join_next().await {
             verdict = verdict.take().or(visit.ok().flatten());
         }
     };
-    let _ = timeout(FAREWELL, wind_down).await;
+    let _ = timeout(SHUTDOWN_TIMEOUT, wind_down).await;
     verdict.unwrap_or_else(|| match reception.owes_result() {
         true => Err(anyhow!("stopped before the job was done")),
         false => Ok(()),
@@ -72,7 +73,10 @@ pub async fn run(listener: Listener, policy: Policy, shutdown: Signal) -> anyhow
 
 /// Writes a line of the listener's log.
 pub fn log(output: &Output, line: impl Display) {
-    output.note(format_args!("{} {line}", Timestamp::now()));
+    match &output.timestamps {
+        Some(format) => output.note(format_args!("{}{line}", format.now())),
+        None => output.note(format_args!("{} {line}", Timestamp::now())),
+    }
 }
 
 /// What it serves, then its limits.

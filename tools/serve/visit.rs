@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use vx_transport::{Connection, Handle};
 
 use super::seats::{Seat, Seats};
@@ -17,7 +18,6 @@ use crate::measure::outcome::Outcome;
 use crate::measure::plan::Plan;
 use crate::measure::protocol::Request;
 use crate::measure::view::{log_line, print_served};
-use crate::measure::wait::Signal;
 use crate::message::{FAILED, Greeting, REFUSED, Service};
 use crate::text::printable;
 use crate::transfer::Inbox;
@@ -25,7 +25,7 @@ use crate::transfer::Inbox;
 /// How long a new connection may take to say what it wants. Until then it has no seat.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(8);
 /// How long a reason may take to reach the client before the listener moves on, or exits.
-const LAST_WORD: Duration = Duration::from_secs(1);
+const ABORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Reception {
     policy: Policy,
@@ -33,14 +33,14 @@ pub struct Reception {
     seats: Seats,
     /// Whether the client of `-1` has come.
     taken: AtomicBool,
-    shutdown: Signal,
+    shutdown: CancellationToken,
 }
 
 /// The result with which the listener is to exit, if it is.
 pub type Verdict = Option<anyhow::Result<()>>;
 
 impl Reception {
-    pub fn new(policy: Policy, shutdown: Signal) -> Self {
+    pub fn new(policy: Policy, shutdown: CancellationToken) -> Self {
         let (host, seats) = (Host::new(policy.limits, shutdown.clone()), Seats::new(policy.clients));
         Self { policy, host, seats, taken: AtomicBool::new(false), shutdown }
     }
@@ -51,7 +51,7 @@ impl Reception {
             Ok(verdict) => verdict,
             Err(reason) => {
                 self.log(client, &format!("refused: {reason:#}"));
-                last_word(&handle).await;
+                deliver_abort(&handle).await;
                 None
             }
         }
@@ -68,7 +68,7 @@ impl Reception {
         let refuse = |reason: &anyhow::Error| handle.abort(REFUSED, &format!("{reason:#}"));
         let request = tokio::select! {
             request = self.hear(&mut connection, client) => request.inspect_err(refuse)?,
-            () = self.shutdown.raised() => None,
+            () = self.shutdown.cancelled() => None,
         };
         Ok(match request {
             None => None,
@@ -131,7 +131,7 @@ impl Reception {
             Ok(result) => result,
             Err(refusal) => {
                 self.log(client, &format!("refused: {refusal:#}"));
-                last_word(&handle).await;
+                deliver_abort(&handle).await;
                 Err(refusal)
             }
         }
@@ -148,7 +148,7 @@ impl Reception {
         let mut serving = pin!(inbox.serve(connection, greeting));
         let result = tokio::select! {
             result = &mut serving => result,
-            () = self.shutdown.raised() => {
+            () = self.shutdown.cancelled() => {
                 handle.abort(FAILED, "the listener is shutting down");
                 serving.await
             }
@@ -162,6 +162,6 @@ impl Reception {
     }
 }
 
-async fn last_word(handle: &Handle) {
-    let _ = timeout(LAST_WORD, handle.closed()).await;
+async fn deliver_abort(handle: &Handle) {
+    let _ = timeout(ABORT_TIMEOUT, handle.closed()).await;
 }

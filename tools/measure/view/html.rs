@@ -2,15 +2,18 @@
 
 use plotters::prelude::*;
 
+use super::run::{Labels, Run};
+use super::text;
 use super::timeline::{Point, Timeline};
-use super::{Run, text};
-use crate::cli::common::{Format, Timestamp};
+use crate::format::Format;
 use crate::measure::outcome::Flow;
 use crate::measure::plan::Plan;
 use crate::palette::COLOURS;
 use crate::text::printable;
+use crate::timestamp::Timestamp;
 
 const STYLE: &str = include_str!("page.css");
+const WARM_UP_SHADE: RGBColor = RGBColor(128, 128, 128);
 const CHART_SIZE: (u32, u32) = (540, 300);
 
 /// One direction of one test: a line in every chart.
@@ -25,6 +28,7 @@ type Line = (RGBColor, Vec<(f64, f64)>);
 
 pub(super) fn page(
     place: &str,
+    labels: &Labels,
     runs: &[Run],
     format: Format,
     error: Option<&anyhow::Error>,
@@ -39,19 +43,28 @@ pub(super) fn page(
             colour,
         })
         .collect();
-    let title = format!("vx test of {}", escape(place));
+    let label = labels.title.as_ref().map(|title| format!("{title}: ")).unwrap_or_default();
+    let (title, command) = (escape(&format!("{label}vx test of {place}")), escape(&command_line()));
     let subtitle = format!("{} · vx {}", Timestamp::now(), env!("CARGO_PKG_VERSION"));
     let error =
         error.map(|error| format!("<p class=error>Ended early: {}</p>", escape(&format!("{error:#}"))));
     let (error, table) = (error.unwrap_or_default(), table(runs, format));
-    let legend: String = series.iter().map(|series| format!("<span>{}</span> ", series.label())).collect();
-    let (charts, findings) = (charts(&series)?, series.iter().map(Series::findings).collect::<String>());
+    let mut legend: String =
+        series.iter().map(|series| format!("<span>{}</span> ", series.label())).collect();
+    let warm_up = runs.first().map_or(0.0, |run| run.outcome.plan.omit.seconds());
+    if warm_up > 0.0 {
+        legend += &format!(
+            "<span class=muted>Shaded: the warm-up of {warm_up} s, which the totals leave out</span>"
+        );
+    }
+    let (charts, findings) =
+        (charts(&series, warm_up)?, series.iter().map(Series::findings).collect::<String>());
     Ok(format!(
         "<!doctype html>\n<html lang=en>\n<meta charset=utf-8>\n\
          <meta name=viewport content=\"width=device-width, initial-scale=1\">\n\
          <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
          <title>{title}</title>\n<style>\n{STYLE}</style>\n\
-         <h1>{title}</h1>\n<p class=muted>{subtitle}</p>\n{error}\n\
+         <h1>{title}</h1>\n<p class=muted>{subtitle}</p>\n<p><code>{command}</code></p>\n{error}\n\
          <div class=scroll><table>\n{table}</table></div>\n<p class=legend>{legend}</p>\n\
          <div class=grid>\n{charts}</div>\n<div class=grid>\n{findings}</div>\n</html>\n"
     ))
@@ -80,6 +93,16 @@ impl Series<'_> {
     }
 }
 
+/// As a shell would take it. It never holds a key.
+fn command_line() -> String {
+    let quoted = |word: std::ffi::OsString| {
+        let word = word.to_string_lossy();
+        shlex::try_quote(&word).map(Into::into).unwrap_or_default()
+    };
+    let words = std::iter::once("vx-send".into()).chain(std::env::args_os().skip(1).map(quoted));
+    words.collect::<Vec<String>>().join(" ")
+}
+
 fn table(runs: &[Run], format: Format) -> String {
     let rows = text::comparison_rows(&runs.iter().map(|run| &run.outcome).collect::<Vec<_>>(), format);
     let tags = std::iter::once("th").chain(std::iter::repeat("td"));
@@ -88,7 +111,7 @@ fn table(runs: &[Run], format: Format) -> String {
     rows.iter().zip(tags).map(|(row, tag)| format!("<tr>{}\n", cells(row, tag))).collect()
 }
 
-fn charts(series: &[Series]) -> anyhow::Result<String> {
+fn charts(series: &[Series], warm_up: f64) -> anyhow::Result<String> {
     let over_time = |figure: fn(&Point) -> f64| -> Vec<Line> {
         let points =
             |series: &Series| series.timeline.points.iter().map(|point| (point.end, figure(point))).collect();
@@ -100,16 +123,27 @@ fn charts(series: &[Series]) -> anyhow::Result<String> {
             "Sending rate",
             ["seconds", "Mbit/s"],
             &over_time(|point| point.rate().bits_per_second() / 1e6),
+            warm_up,
         )?,
-        chart("Queueing delay", ["seconds", "ms"], &over_time(Point::queue_ms))?,
-        chart("Congestion window", ["seconds", "KBytes"], &over_time(|point| point.window() / 1024.0))?,
-        chart("Distribution of queueing delay", ["ms", "% of packets"], &distributions)?,
+        chart("Queueing delay", ["seconds", "ms"], &over_time(Point::queue_ms), warm_up)?,
+        chart(
+            "Congestion window",
+            ["seconds", "KBytes"],
+            &over_time(|point| point.window() / 1024.0),
+            warm_up,
+        )?,
+        chart("Distribution of queueing delay", ["ms", "% of packets"], &distributions, 0.0)?,
     ]
     .concat())
 }
 
-/// Only fixed text and numbers go into the SVG.
-fn chart(title: &'static str, [x_unit, y_unit]: [&'static str; 2], lines: &[Line]) -> anyhow::Result<String> {
+/// Shades the x axis up to `warm_up`. Only fixed text and numbers go into the SVG.
+fn chart(
+    title: &'static str,
+    [x_unit, y_unit]: [&'static str; 2],
+    lines: &[Line],
+    warm_up: f64,
+) -> anyhow::Result<String> {
     let extent =
         |axis: fn(&(f64, f64)) -> f64| lines.iter().flat_map(|line| &line.1).map(axis).fold(1e-3, f64::max);
     let tick = |value: &f64| ((value * 1e6).round() / 1e6).to_string();
@@ -132,6 +166,10 @@ fn chart(title: &'static str, [x_unit, y_unit]: [&'static str; 2], lines: &[Line
             .x_label_formatter(&tick)
             .y_label_formatter(&tick)
             .draw()?;
+        if warm_up > 0.0 {
+            let corners = [(0.0, 0.0), (warm_up.min(chart.x_range().end), chart.y_range().end)];
+            chart.draw_series([Rectangle::new(corners, WARM_UP_SHADE.mix(0.2).filled())])?;
+        }
         for (colour, points) in lines {
             chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
         }

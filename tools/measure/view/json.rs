@@ -1,25 +1,33 @@
 //! iperf3's JSON, with delay added. Names, types and units are a contract with scripts.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use vx_transport::units::Rate;
 
-use super::{Run, Setting};
-use crate::cli::common::Timestamp;
+use super::run::{Labels, Run};
+use super::text;
+use crate::format::Format;
+use crate::measure::bottleneck::Bottleneck;
 use crate::measure::figures::{Amount, Interval, Sample, Sent, StreamSent};
-use crate::measure::outcome::{Flow, Limit, Outcome};
-use crate::measure::plan::{Direction, Micros, Mode, Plan};
+use crate::measure::outcome::{Addresses, Flow, Outcome, Setup};
+use crate::measure::plan::{BLOCK_SIZE, Direction, Micros, Mode, Plan};
+use crate::measure::system;
 
 type Object = Map<String, Value>;
 
 /// One test.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Document<'a> {
     start: Value,
-    intervals: &'a [Value],
+    intervals: Cow<'a, [Value]>,
     end: Object,
+    #[serde(flatten)]
+    labels: Labels,
+    #[serde(flatten)]
+    server_output: Object,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
 }
@@ -34,74 +42,107 @@ pub struct Several<'a> {
 }
 
 impl<'a> Document<'a> {
-    pub(super) fn of(run: Option<&'a Run>, error: Option<&anyhow::Error>) -> Self {
+    pub fn of(run: Option<&'a Run>, labels: &Labels, format: Format, error: Option<&anyhow::Error>) -> Self {
+        let (labels, error) = (labels.clone(), error.map(|error| format!("{error:#}")));
+        let Some(Run { outcome, intervals, .. }) = run else {
+            return Self { labels, error, ..Self::failure("") };
+        };
         Self {
-            start: run.map_or_else(|| json!({"connected": [], "version": VERSION}), |run| run.start.clone()),
-            intervals: run.map_or(&[], |run| &run.intervals),
-            end: run.map(|run| end(&run.outcome, Direction::Forward)).unwrap_or_default(),
-            error: error.map(|error| format!("{error:#}")),
+            start: start(&outcome.plan, &outcome.setup),
+            intervals: intervals.into(),
+            end: end(outcome, Direction::Forward),
+            labels,
+            server_output: server_output(outcome, format),
+            error,
         }
     }
 
+    /// For a test that never began.
+    pub fn failure(error: &str) -> Self {
+        let start = json!({"connected": [], "version": VERSION, "system_info": system::description()});
+        Self { start, error: Some(error.into()), ..Self::default() }
+    }
+
+    /// The listener's own document.
     pub fn served(client: SocketAddr, outcome: &Outcome) -> Self {
-        let start = json!({
-            "version": VERSION,
-            "accepted_connection": {"host": client.ip(), "port": client.port()},
-            "test_start": test_start(&outcome.plan),
-        });
-        Self { start, end: end(outcome, Direction::Reverse), ..Self::of(None, outcome.error.as_ref()) }
+        let own = json!({"accepted_connection": host_and_port(client), "system_info": system::description()});
+        Self::of_listener(outcome, with(shared_start(&outcome.plan, &outcome.setup), own))
+    }
+
+    fn of_listener(outcome: &Outcome, start: Value) -> Self {
+        let as_json = |row: Vec<_>| interval(&outcome.plan, &outcome.setup, &row, Direction::Reverse);
+        Self {
+            start,
+            intervals: outcome.listener_intervals().map(as_json).collect(),
+            end: end(outcome, Direction::Reverse),
+            error: outcome.error.as_ref().map(|error| format!("{error:#}")),
+            ..Self::default()
+        }
     }
 }
 
+const IPV4_UDP_HEADERS: u64 = 28;
+const IPV6_UDP_HEADERS: u64 = 48;
 const VERSION: &str = concat!("vx ", env!("CARGO_PKG_VERSION"));
 
-pub(super) fn several<'a>(runs: &'a [Run], error: Option<&anyhow::Error>) -> Several<'a> {
+pub fn several<'a>(
+    runs: &'a [Run],
+    labels: &Labels,
+    format: Format,
+    error: Option<&anyhow::Error>,
+) -> Several<'a> {
     Several {
-        runs: runs.iter().map(|run| Document::of(Some(run), None)).collect(),
+        runs: runs.iter().map(|run| Document::of(Some(run), labels, format, None)).collect(),
         comparison: comparison(&runs.iter().map(|run| &run.outcome).collect::<Vec<_>>()),
         error: error.map(|error| format!("{error:#}")),
     }
 }
 
-pub fn start(plan: &Plan, setting: &Setting) -> Value {
-    let (remote, now) = (setting.remote, Timestamp::now());
-    let connected = setting.locals.iter().zip(1..).map(|(local, id)| {
-        json!({
-            "socket": id,
-            "local_host": local.ip(),
-            "local_port": local.port(),
-            "remote_host": remote.ip(),
-            "remote_port": remote.port(),
-        })
-    });
-    json!({
-        "connected": connected.collect::<Vec<_>>(),
-        "version": VERSION,
-        "timestamp": {"time": now.to_string(), "timesecs": now.unix_seconds()},
-        "connecting_to": {"host": remote.ip(), "port": remote.port()},
-        "test_start": test_start(plan),
-    })
+pub fn start(plan: &Plan, setup: &Setup) -> Value {
+    let own =
+        json!({"connecting_to": host_and_port(setup.control.remote), "system_info": system::description()});
+    with(shared_start(plan, setup), own)
 }
 
-pub fn interval(plan: &Plan, intervals: &[(Direction, Interval)]) -> Value {
+/// The fields of `--get-server-output`, if it was given.
+pub fn server_output(outcome: &Outcome, format: Format) -> Object {
+    if !outcome.plan.server_output {
+        return Object::new();
+    }
+    let mut setup = outcome.setup.clone();
+    setup.streams.iter_mut().for_each(|ends| std::mem::swap(&mut ends.local, &mut ends.remote));
+    let document = Document::of_listener(outcome, shared_start(&outcome.plan, &setup));
+    Object::from_iter([
+        ("server_output_json".into(), json!(document)),
+        ("server_output_text".into(), text::served(outcome, format).into()),
+    ])
+}
+
+/// As in iperf3, `sender` says whether this end sent, which it does in direction `outgoing`.
+pub fn interval(plan: &Plan, setup: &Setup, row: &[(Direction, Interval)], outgoing: Direction) -> Value {
+    let headers = if setup.control.remote.is_ipv4() { IPV4_UDP_HEADERS } else { IPV6_UDP_HEADERS };
     let (mut object, mut streams) = (Object::new(), Vec::new());
-    for &(direction, ref interval) in intervals {
+    for &(direction, ref interval) in row {
         let figures = |sample: &Sample| {
-            json!({
+            let counted = json!({
                 "start": interval.start.seconds(),
                 "end": interval.end.seconds(),
                 "seconds": interval.time().seconds(),
                 "bytes": sample.bytes,
                 "bits_per_second": interval.time().rate_of(sample.bytes).bits_per_second(),
+                "omitted": interval.omitted,
+                "sender": direction == outgoing,
+            });
+            let known_to_sender = json!({
                 "retransmits": sample.retransmits,
                 "snd_cwnd": sample.window,
                 "rtt": sample.rtt,
                 "rttvar": sample.rtt_deviation,
                 "queue_ms": sample.queue.millis(),
                 "packet_size": sample.packet_size,
-                "omitted": interval.omitted,
-                "sender": direction == Direction::Forward,
-            })
+                "pmtu": sample.packet_size.saturating_add(headers),
+            });
+            if interval.by_receiver { counted } else { with(counted, known_to_sender) }
         };
         for (index, sample) in interval.streams.iter().enumerate() {
             streams.push(with(figures(sample), json!({"socket": plan.stream_id(direction, index)})));
@@ -112,7 +153,7 @@ pub fn interval(plan: &Plan, intervals: &[(Direction, Interval)]) -> Value {
     object.into()
 }
 
-/// As in iperf3, `sender` says whether this end sent, which it does in direction `outgoing`.
+/// For the end that sends in direction `outgoing`.
 pub fn end(outcome: &Outcome, outgoing: Direction) -> Object {
     let plan = &outcome.plan;
     let (mut object, mut streams) = (Object::new(), Vec::new());
@@ -125,6 +166,7 @@ pub fn end(outcome: &Outcome, outgoing: Direction) -> Object {
     }
     object.insert("streams".into(), streams.into());
     object.insert("sender_tcp_congestion".into(), plan.controller.as_str().into());
+    object.insert("cpu_utilization_percent".into(), cpu_use(outcome, outgoing).into());
     object
 }
 
@@ -138,7 +180,7 @@ pub fn comparison(outcomes: &[&Outcome]) -> Vec<Value> {
             "bits_per_second": received.amount().rate().bits_per_second(),
             "retransmits": sent.sum().retransmits,
             "lost_percent": sent.lost_percent(),
-            "limited_by": flow.limit(plan).map(Limit::name),
+            "limited_by": flow.bottleneck(plan).map(Bottleneck::name),
         });
         Some(with(row, delay(sent)))
     };
@@ -148,10 +190,48 @@ pub fn comparison(outcomes: &[&Outcome]) -> Vec<Value> {
         .collect()
 }
 
+fn shared_start(plan: &Plan, setup: &Setup) -> Value {
+    let connected = setup.streams.iter().zip(1..).map(|(Addresses { local, remote }, id)| {
+        json!({
+            "socket": id,
+            "local_host": local.ip(),
+            "local_port": local.port(),
+            "remote_host": remote.ip(),
+            "remote_port": remote.port(),
+        })
+    });
+    json!({
+        "connected": connected.collect::<Vec<_>>(),
+        "version": VERSION,
+        "timestamp": {"time": setup.began.to_string(), "timesecs": setup.began.unix_seconds()},
+        "cookie": setup.cookie,
+        "tcp_mss_default": setup.packet_payload,
+        "test_start": test_start(plan),
+    })
+}
+
+fn host_and_port(address: SocketAddr) -> Value {
+    json!({"host": address.ip(), "port": address.port()})
+}
+
+/// Leaves out what an end did not tell.
+fn cpu_use(outcome: &Outcome, outgoing: Direction) -> Object {
+    let mut object = Object::new();
+    for (end, sends) in [("host", outgoing), ("remote", outgoing.opposite())] {
+        let Some(cpu) = outcome.cpu(sends) else { continue };
+        for (part, percent) in [("total", Some(cpu.total)), ("user", cpu.user), ("system", cpu.system)] {
+            object.extend(percent.map(|percent| (format!("{end}_{part}"), percent.into())));
+        }
+    }
+    object
+}
+
 fn test_start(plan: &Plan) -> Value {
     json!({
         "protocol": "vx",
         "num_streams": plan.streams,
+        "blksize": BLOCK_SIZE,
+        "blocks": 0,
         "omit": seconds(plan.omit),
         "duration": seconds(plan.time().unwrap_or_default()),
         "interval": seconds(plan.interval.unwrap_or_default()),
@@ -169,13 +249,18 @@ fn totals(plan: &Plan, flow: &Flow, is_sender: bool) -> Vec<(&'static str, Value
     let retransmits =
         flow.sent.as_ref().map_or(json!({}), |sent| json!({"retransmits": sent.sum().retransmits}));
     if let Some(sent) = &flow.sent {
-        let loss = json!({"packets": sent.packets, "lost_packets": sent.lost_packets, "lost_percent": sent.lost_percent()});
+        let loss = json!({
+            "packets": sent.packets,
+            "lost_packets": sent.lost_packets,
+            "lost_percent": sent.lost_percent(),
+            "outage_seconds": sent.outage.seconds(),
+        });
         totals.extend([
             ("sum_sent", with(amount(sent.amount(), is_sender), retransmits.clone())),
             ("delay", delay(sent)),
             ("loss", loss),
             ("packet_size", sent.sum().packet_size.into()),
-            ("limited_by", flow.limit(plan).map(Limit::name).into()),
+            ("limited_by", flow.bottleneck(plan).map(Bottleneck::name).into()),
         ]);
     }
     if let Some(received) = &flow.received {

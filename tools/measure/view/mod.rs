@@ -1,34 +1,37 @@
 //! Shows tests: as text or JSON while they run, and in a page or a trace for later.
 
+mod destination;
+mod fallback;
 mod html;
 mod json;
+mod run;
 mod text;
 mod timeline;
 mod trace;
 
-use std::collections::VecDeque;
-use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
 use anyhow::Context;
-use serde_json::Value;
 use vx_transport::congestion::ControllerSpec;
-use vx_transport::units::Rate;
 
+use self::destination::Destination;
+pub use self::run::Labels;
+use self::run::{Row, Run};
 pub use self::text::log_line;
-use self::timeline::Timeline;
 use self::trace::Trace;
-use super::figures::Interval;
-use super::outcome::Outcome;
+use super::outcome::{Outcome, Setup};
 use super::plan::{Direction, Plan};
 use super::protocol::Message;
-use crate::cli::common::Output;
+use crate::output::Output;
+use crate::text::printable;
 
 /// Follows a client's tests from the first to the last.
 pub struct Reporter {
     output: Output,
+    labels: Labels,
     /// The listener, as the user knows it.
     place: String,
     /// Whether there are several tests, to be compared at the end.
@@ -38,37 +41,9 @@ pub struct Reporter {
     trace: Option<Trace>,
 }
 
-/// How a test came to be set up.
-#[derive(Clone, Debug)]
-pub struct Setting {
-    pub remote: SocketAddr,
-    /// Of each stream.
-    pub locals: Vec<SocketAddr>,
-    /// A cap for each stream that comes from the listener and not from the user.
-    pub imposed_cap: Option<Rate>,
-}
-
-/// What is kept of one test.
-struct Run {
-    outcome: Outcome,
-    start: Value,
-    /// Only for `-J`.
-    intervals: Vec<Value>,
-    /// For each direction, the intervals that wait for their partners from the other.
-    unpaired: [VecDeque<Interval>; 2],
-    timelines: [Timeline; 2],
-}
-
-/// A file that is opened before the test, so that a bad path wastes none, and emptied only when
-/// there is something to put in it.
-struct Destination {
-    file: File,
-    path: PathBuf,
-}
-
 impl Reporter {
-    pub fn new(output: Output, place: String, tests: usize) -> Self {
-        Self { output, place, compares: tests > 1, runs: Vec::new(), page: None, trace: None }
+    pub fn new(output: Output, labels: Labels, place: String, tests: usize) -> Self {
+        Self { output, labels, place, compares: tests > 1, runs: Vec::new(), page: None, trace: None }
     }
 
     pub fn write_page_to(&mut self, path: &Path) -> anyhow::Result<()> {
@@ -81,23 +56,21 @@ impl Reporter {
         Ok(())
     }
 
-    pub fn begin(&mut self, plan: &Plan, setting: &Setting) -> anyhow::Result<()> {
-        let start = json::start(plan, setting);
+    pub fn begin(&mut self, plan: &Plan, setup: &Setup) -> anyhow::Result<()> {
         let shown = match &self.output {
-            output if output.json_stream => output.print_event("start", &start),
+            output if output.json_stream => output.print_event("start", &json::start(plan, setup)),
             output if output.json => Ok(()),
-            output => output.print(text::heading(&self.place, plan, setting, shows_intervals(plan, output))),
+            output => {
+                let heading =
+                    text::heading(&self.place, plan, setup, output.verbose, self.shows_intervals(plan));
+                self.print_text(&heading)
+            }
         };
         if let Some(trace) = &mut self.trace {
             trace.begin()?;
         }
-        self.runs.push(Run {
-            outcome: Outcome::new(plan.clone()),
-            start,
-            intervals: Vec::new(),
-            unpaired: Default::default(),
-            timelines: Default::default(),
-        });
+        let is_live = self.output.json_stream || !self.output.json;
+        self.runs.push(Run::new(Outcome::new(plan.clone(), setup.clone()), is_live));
         printed(shown)
     }
 
@@ -105,11 +78,9 @@ impl Reporter {
         let run = self.runs.last_mut().expect("a test has begun");
         let plan = &run.outcome.plan;
         match (message, &mut self.trace) {
-            (Message::Interval(interval), _) => {
-                run.unpaired[direction as usize].push_back(interval);
-                if plan.directions().iter().all(|&direction| !run.unpaired[direction as usize].is_empty()) {
-                    printed(run.show_intervals(&self.output))?;
-                }
+            (Message::Interval(interval) | Message::Arrived(interval), _) => {
+                let rows = run.add(direction, interval);
+                printed(self.show_intervals(rows))?;
             }
             (Message::Detail(detail), _) => run.timelines[direction as usize].add(&detail, plan.omit),
             (Message::Rounds { rounds }, Some(trace)) => trace.add(plan, direction, &rounds)?,
@@ -126,27 +97,61 @@ impl Reporter {
         if let skipped @ 1.. = skipped.fold(0, u64::saturating_add) {
             self.output.warn(format_args!("the trace lacks {skipped} rounds, which came too fast to report"));
         }
-        let run = self.runs.last_mut().expect("a test has begun");
-        run.outcome = outcome;
-        let shown = printed(run.show_totals(&self.output));
+        let rows = self.runs.last_mut().expect("a test has begun").finish(outcome);
+        let shown = printed(self.show_intervals(rows).and_then(|()| self.show_totals()));
         error.map_or(shown, Err)
     }
 
     /// Writes whatever covers all the tests, however they went, and passes the first error on.
     pub fn conclude(mut self, result: anyhow::Result<()>) -> anyhow::Result<()> {
+        let result = result.and(self.trace.take().map_or(Ok(()), Trace::close));
         let paged = self.write_page(result.as_ref().err());
         let result = result.and(paged);
-        let shown = printed(self.show_conclusion(result.as_ref().err()));
-        result.and(shown)
+        let shown = self.show_conclusion(result.as_ref().err());
+        result.and(printed(shown.and(self.output.flush(Duration::MAX))))
+    }
+
+    fn show_intervals(&mut self, rows: Vec<Row>) -> io::Result<()> {
+        let last = self.runs.len() - 1;
+        for row in rows {
+            let Outcome { plan, setup, .. } = &self.runs[last].outcome;
+            let as_json = || json::interval(plan, setup, &row, Direction::Forward);
+            if self.output.json_stream {
+                self.output.print_event("interval", &as_json())?;
+            } else if self.output.json {
+                let interval = as_json();
+                self.runs[last].intervals.push(interval);
+            } else if self.shows_intervals(plan) {
+                self.print_text(&text::intervals(plan, &row, self.output.format))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn show_totals(&self) -> io::Result<()> {
+        let (output, outcome) = (&self.output, &self.runs[self.runs.len() - 1].outcome);
+        if output.json_stream {
+            output.print_event("end", &json::end(outcome, Direction::Forward))?;
+            let server_output = json::server_output(outcome, output.format);
+            return server_output.iter().try_for_each(|(name, data)| output.print_event(name, data));
+        }
+        if !output.json {
+            self.print_text(&text::summary(outcome, output.format, output.verbose))?;
+            if outcome.plan.server_output {
+                self.print_text(&format!("Server output:\n{}", text::served(outcome, output.format)))?;
+            }
+        }
+        Ok(())
     }
 
     fn write_page(&mut self, error: Option<&anyhow::Error>) -> anyhow::Result<()> {
-        let Some(destination) = self.page.as_mut().filter(|_| !self.runs.is_empty()) else { return Ok(()) };
-        destination.replace(&html::page(&self.place, &self.runs, self.output.format, error)?)
+        let Some(mut destination) = self.page.take().filter(|_| !self.runs.is_empty()) else { return Ok(()) };
+        destination.replace(html::page(&self.place, &self.labels, &self.runs, self.output.format, error)?)?;
+        destination.close()
     }
 
     fn show_conclusion(&self, error: Option<&anyhow::Error>) -> io::Result<()> {
-        let output = &self.output;
+        let (output, labels) = (&self.output, &self.labels);
         let outcomes: Vec<_> = self.runs.iter().map(|run| &run.outcome).collect();
         let compares = self.compares && !outcomes.is_empty();
         if output.json_stream {
@@ -155,14 +160,22 @@ impl Reporter {
             }
             error.map_or(Ok(()), |error| print_failure(output, &format!("{error:#}")))
         } else if output.json && self.compares {
-            output.print_json(&json::several(&self.runs, error))
+            output.print_json(&json::several(&self.runs, labels, output.format, error))
         } else if output.json {
-            output.print_json(&json::Document::of(self.runs.first(), error))
+            output.print_json(&json::Document::of(self.runs.first(), labels, output.format, error))
         } else if compares {
-            output.print(text::comparison(&outcomes, output.format))
+            self.print_text(&text::comparison(&outcomes, output.format))
         } else {
             Ok(())
         }
+    }
+
+    fn shows_intervals(&self, plan: &Plan) -> bool {
+        plan.interval.is_some() && !self.output.quiet
+    }
+
+    fn print_text(&self, text: &str) -> io::Result<()> {
+        self.output.print(prefixed(&self.output, self.labels.title.as_deref(), text))
     }
 }
 
@@ -170,75 +183,31 @@ impl Reporter {
 pub fn print_failure(output: &Output, error: &str) -> io::Result<()> {
     match output {
         _ if output.json_stream => output.print_event("error", &error),
-        _ if output.json => output.print_json(&json::Document::of(None, Some(&anyhow::anyhow!("{error}")))),
+        _ if output.json => output.print_json(&json::Document::failure(error)),
         _ => Ok(()),
     }
 }
 
-/// Prints the JSON, if any is wanted, for a test that a listener has served.
+/// Prints the report, if any is wanted, for a test that a listener has served.
 pub fn print_served(output: &Output, client: SocketAddr, outcome: &Outcome) -> io::Result<()> {
-    let document = json::Document::served(client, outcome);
+    let document = || json::Document::served(client, outcome);
     match output {
-        _ if output.json_stream => output.print_event("test", &document),
-        _ if output.json => output.print_json(&document),
+        _ if output.json_stream => output.print_event("test", &document()),
+        _ if output.json => output.print_json(&document()),
+        // Standard output may be carrying a stream.
+        _ if output.verbose => {
+            output.note(prefixed(output, None, &text::served(outcome, output.format)));
+            Ok(())
+        }
         _ => Ok(()),
     }
 }
 
-impl Run {
-    /// Shows the oldest interval of each direction that has one.
-    fn show_intervals(&mut self, output: &Output) -> io::Result<()> {
-        let plan = &self.outcome.plan;
-        let oldest =
-            |&direction: &Direction| Some((direction, self.unpaired[direction as usize].pop_front()?));
-        let intervals: Vec<_> = plan.directions().iter().filter_map(oldest).collect();
-        if output.json_stream {
-            output.print_event("interval", &json::interval(plan, &intervals))?;
-        } else if output.json {
-            self.intervals.push(json::interval(plan, &intervals));
-        } else if shows_intervals(plan, output) {
-            output.print(text::intervals(plan, &intervals, output.format))?;
-        }
-        Ok(())
-    }
-
-    fn show_totals(&mut self, output: &Output) -> io::Result<()> {
-        while self.unpaired.iter().any(|waiting| !waiting.is_empty()) {
-            self.show_intervals(output)?;
-        }
-        match output {
-            _ if output.json_stream => {
-                output.print_event("end", &json::end(&self.outcome, Direction::Forward))
-            }
-            _ if output.json => Ok(()),
-            _ => output.print(text::summary(&self.outcome, output.format)),
-        }
-    }
-}
-
-impl Destination {
-    fn open(path: &Path) -> anyhow::Result<Self> {
-        let file = File::options().append(true).create(true).open(path);
-        Ok(Self {
-            file: file.with_context(|| format!("cannot write {}", path.display()))?,
-            path: path.into(),
-        })
-    }
-
-    fn replace(&mut self, text: &str) -> anyhow::Result<()> {
-        if self.file.metadata()?.is_file() {
-            self.file.set_len(0)?;
-        }
-        self.append(text)
-    }
-
-    fn append(&mut self, text: &str) -> anyhow::Result<()> {
-        self.file.write_all(text.as_bytes()).with_context(|| format!("cannot write {}", self.path.display()))
-    }
-}
-
-fn shows_intervals(plan: &Plan, output: &Output) -> bool {
-    plan.interval.is_some() && !output.quiet
+/// Begins each line with the time and the title, if they are wanted.
+fn prefixed(output: &Output, title: Option<&str>, text: &str) -> String {
+    let time = output.timestamps.as_ref().map(|format| format.now()).unwrap_or_default();
+    let title = title.map(|title| format!("{}:  ", printable(title))).unwrap_or_default();
+    text.split('\n').map(|line| format!("{time}{title}{line}")).collect::<Vec<_>>().join("\n")
 }
 
 fn printed(result: io::Result<()>) -> anyhow::Result<()> {

@@ -2,32 +2,41 @@
 
 use std::iter::once;
 
-use super::Setting;
-use crate::cli::common::{Format, format_bytes};
-use crate::measure::figures::{Amount, Interval, Sample};
-use crate::measure::outcome::{Flow, Outcome};
+use crate::format::{Format, format_bytes};
+use crate::measure::figures::{Amount, CpuUse, Interval, Sample};
+use crate::measure::outcome::{Addresses, Flow, Outcome, Setup};
 use crate::measure::plan::{Direction, Micros, Mode, Plan};
+use crate::measure::system;
 use crate::text::printable;
 
 const RULE: &str = "- - - - - - - - - - - - - - - - - - - - - - - - -";
 const COLUMNS: &str = "Interval           Transfer     Bitrate         Retr";
 
-pub fn heading(place: &str, plan: &Plan, setting: &Setting, with_columns: bool) -> String {
-    let mut lines = vec![format!("Testing {}: {}", printable(place), describe(plan))];
-    if let Some(cap) = setting.imposed_cap {
+pub fn heading(place: &str, plan: &Plan, setup: &Setup, verbose: bool, with_columns: bool) -> String {
+    let mut lines = Vec::new();
+    if verbose {
+        lines.push(format!("vx {}\n{}", env!("CARGO_PKG_VERSION"), printable(system::description())));
+        lines.push(format!("Time: {}\nCookie: {}", setup.began, setup.cookie));
+    }
+    lines.push(format!("Testing {}: {}", printable(place), describe(plan)));
+    if let Some(cap) = setup.imposed_cap {
         lines.push(format!("The listener caps the test at {}", cap * plan.streams as f64));
     }
-    let (host, port) = (setting.remote.ip(), setting.remote.port());
-    for (local, id) in setting.locals.iter().zip(1..) {
-        lines.push(format!(
-            "[{id:3}] local {} port {} connected to {host} port {port}",
-            local.ip(),
-            local.port()
-        ));
+    for (Addresses { local, remote }, id) in setup.streams.iter().zip(1..) {
+        let [local, remote] = [local, remote].map(|end| format!("{} port {}", end.ip(), end.port()));
+        lines.push(format!("[{id:3}] local {local} connected to {remote}"));
     }
-    if with_columns {
-        lines.push(format!("{} {COLUMNS}  Cwnd              RTT      Queue", first_column(plan)));
-    }
+    lines.extend(with_columns.then(|| interval_columns(plan)));
+    lines.join("\n")
+}
+
+/// A test as the listener measured it.
+pub fn served(outcome: &Outcome, format: Format) -> String {
+    let plan = &outcome.plan;
+    let mut lines = vec![interval_columns(plan)];
+    lines.extend(outcome.listener_intervals().map(|row| intervals(plan, &row, format)));
+    lines.extend(totals(outcome, format));
+    lines.push(String::new());
     lines.join("\n")
 }
 
@@ -47,15 +56,18 @@ pub fn intervals(plan: &Plan, intervals: &[(Direction, Interval)], format: Forma
     for &(direction, ref interval) in intervals {
         let line = |index, sample: &Sample| {
             let amount = Amount { bytes: sample.bytes, time: interval.time() };
+            let details = if interval.by_receiver {
+                "      (received)".into()
+            } else {
+                let (window, rtt, queue) =
+                    (format_bytes(sample.window), millis(sample.rtt), millis(sample.queue));
+                format!("{:4}  {window:>11} {rtt:>9} {queue:>10}", sample.retransmits)
+            };
+            let omitted = if interval.omitted { "  (omitted)" } else { "" };
             format!(
-                "{} {}  {:4}  {:>11} {:>9} {:>10}{}",
+                "{} {}  {details}{omitted}",
                 label(plan, direction, index),
-                span(interval.start, amount, format),
-                sample.retransmits,
-                format_bytes(sample.window),
-                millis(sample.rtt),
-                millis(sample.queue),
-                if interval.omitted { "  (omitted)" } else { "" },
+                span(interval.start, amount, format)
             )
         };
         lines.extend(interval.streams.iter().enumerate().map(|(index, sample)| line(Some(index), sample)));
@@ -69,14 +81,9 @@ pub fn intervals(plan: &Plan, intervals: &[(Direction, Interval)], format: Forma
     lines.join("\n")
 }
 
-pub fn summary(outcome: &Outcome, format: Format) -> String {
+pub fn summary(outcome: &Outcome, format: Format, verbose: bool) -> String {
     let plan = &outcome.plan;
-    let mut lines = vec![RULE.into(), format!("{} {COLUMNS}", first_column(plan))];
-    for flow in &outcome.flows {
-        for index in (0..plan.streams).map(Some).chain((plan.streams > 1).then_some(None)) {
-            lines.extend(total_lines(&label(plan, flow.direction, index), flow, index, format));
-        }
-    }
+    let mut lines = totals(outcome, format);
     for flow in &outcome.flows {
         lines.push(String::new());
         if plan.mode == Mode::Both {
@@ -85,7 +92,11 @@ pub fn summary(outcome: &Outcome, format: Format) -> String {
                 if flow.direction == Direction::Forward { "To" } else { "From" }
             ));
         }
-        lines.extend(findings(plan, flow).into_iter().map(|(name, finding)| format!("{name:12} {finding}")));
+        let findings = findings(plan, flow).into_iter().chain(waits(flow).filter(|_| verbose));
+        lines.extend(findings.map(|(name, finding)| format!("{name:12} {finding}")));
+    }
+    for (name, sends) in [("Client CPU", Direction::Forward), ("Listener CPU", Direction::Reverse)] {
+        lines.extend(outcome.cpu(sends).filter(|_| verbose).map(|cpu| format!("{name:12} {}", cpu_use(cpu))));
     }
     lines.push(String::new());
     lines.join("\n")
@@ -106,7 +117,7 @@ pub fn findings(plan: &Plan, flow: &Flow) -> Vec<(&'static str, String)> {
             findings.push(("Fairness", format!("{:.3} (Jain's index)", received.fairness())));
         }
     }
-    if let Some((sent, limit)) = flow.sent.as_ref().zip(flow.limit(plan)) {
+    if let Some((sent, limit)) = flow.sent.as_ref().zip(flow.bottleneck(plan)) {
         let percentiles = |at: &dyn Fn(usize) -> Micros| {
             let [p50, p95, p99, max] = [50, 95, 99, 100].map(|percentile| bare_millis(at(percentile)));
             format!("p50 {p50}, p95 {p95}, p99 {p99}, max {max} ms")
@@ -119,6 +130,11 @@ pub fn findings(plan: &Plan, flow: &Flow) -> Vec<(&'static str, String)> {
                 "Loss",
                 format!("{:.2}% ({} of {} packets)", sent.lost_percent(), sent.lost_packets, sent.packets),
             ),
+        ]);
+        if sent.outage > Micros(0) {
+            findings.push(("Outage", format!("{:.1} s without any acknowledgment", sent.outage.seconds())));
+        }
+        findings.extend([
             ("Packet size", format!("{} bytes of UDP payload", sent.sum().packet_size)),
             ("Limited by", limit.explanation()),
         ]);
@@ -150,7 +166,7 @@ pub fn comparison_rows(outcomes: &[&Outcome], format: Format) -> Vec<[String; 8]
             millis(sent.queue(95)),
             millis(sent.queue(99)),
             format!("{:.2}%", sent.lost_percent()),
-            flow.limit(plan)?.summary().into(),
+            flow.bottleneck(plan)?.summary().into(),
         ])
     };
     let headings = ["Controller", "Received", "Base RTT", "Queue p50", "p95", "p99", "Loss", "Limited by"];
@@ -179,6 +195,39 @@ pub fn log_line(outcome: &Outcome, format: Format) -> String {
     let ending =
         outcome.error.as_ref().map(|error| format!("; ended early: {}", printable(format!("{error:#}"))));
     format!("test of {}{counts}{}", describe(&outcome.plan), ending.unwrap_or_default())
+}
+
+/// What the sender spent its time waiting for.
+fn waits(flow: &Flow) -> Option<(&'static str, String)> {
+    let waited = flow.sent.as_ref()?.waited;
+    let waits = [
+        ("path", waited.path),
+        ("rate cap", waited.rate_cap),
+        ("receiver", waited.receiver),
+        ("input", waited.input),
+        ("CPU", waited.host),
+    ];
+    let whole = waits.iter().map(|(_, time)| time.0 as f64).sum::<f64>().max(1.0);
+    Some((
+        "Waited for",
+        waits.map(|(name, time)| format!("{name} {:.0}%", 100.0 * time.0 as f64 / whole)).join(", "),
+    ))
+}
+
+fn cpu_use(CpuUse { total, user, system }: CpuUse) -> String {
+    let parts = user.zip(system).map(|(user, system)| format!(" ({user:.1}% user, {system:.1}% system)"));
+    format!("{total:.1}% of a core{}", parts.unwrap_or_default())
+}
+
+fn totals(outcome: &Outcome, format: Format) -> Vec<String> {
+    let plan = &outcome.plan;
+    let mut lines = vec![RULE.into(), format!("{} {COLUMNS}", first_column(plan))];
+    for flow in &outcome.flows {
+        for index in (0..plan.streams).map(Some).chain((plan.streams > 1).then_some(None)) {
+            lines.extend(total_lines(&label(plan, flow.direction, index), flow, index, format));
+        }
+    }
+    lines
 }
 
 /// The sender's and the receiver's line for one stream, or with `None`, for their sum.
@@ -211,6 +260,10 @@ fn span(start: Micros, amount: Amount, format: Format) -> String {
         format_bytes(amount.bytes),
         format.rate(amount.rate())
     )
+}
+
+fn interval_columns(plan: &Plan) -> String {
+    format!("{} {COLUMNS}  Cwnd              RTT      Queue", first_column(plan))
 }
 
 fn first_column(plan: &Plan) -> &'static str {

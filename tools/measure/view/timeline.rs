@@ -31,7 +31,7 @@ impl Timeline {
     pub fn add(&mut self, interval: &Interval, warm_up: Micros) {
         let Sample { bytes, window, queue, .. } = interval.sum();
         let point = Point {
-            end: interval.end.seconds() + if interval.omitted { 0.0 } else { warm_up.seconds() },
+            end: interval.end_after(warm_up).seconds(),
             seconds: interval.time().seconds(),
             bytes: bytes as f64,
             window_sum: window as f64,
@@ -86,7 +86,7 @@ mod tests {
             let sample =
                 Sample { bytes: if second < 8192 { 100 } else { 300 }, window: 7, ..Sample::default() };
             let (start, end) = (Micros(second * 1_000_000), Micros((second + 1) * 1_000_000));
-            timeline.add(&Interval { start, end, omitted: false, streams: vec![sample] }, Micros(0));
+            timeline.add(&Interval { start, end, streams: vec![sample], ..Interval::default() }, Micros(0));
         }
         assert!((MAX_POINTS / 2..=MAX_POINTS).contains(&timeline.points.len()));
         assert_eq!(timeline.points.last().unwrap().end, 20_000.0);

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use vx_transport::congestion::{ControllerSpec, Path};
 
-use super::Destination;
+use super::destination::Destination;
 use crate::measure::figures::Round;
 use crate::measure::plan::{Direction, Plan};
 use crate::text::printable;
@@ -20,7 +20,7 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub(super) fn new(destination: Destination, controllers: &[ControllerSpec]) -> Self {
+    pub fn new(destination: Destination, controllers: &[ControllerSpec]) -> Self {
         let mut variables = Vec::new();
         for mut controller in controllers.iter().map(ControllerSpec::build) {
             let mut path = Path::default();
@@ -37,12 +37,16 @@ impl Trace {
             return Ok(());
         }
         let variables: String = self.variables.iter().map(|name| format!(",state_{name}")).collect();
-        self.destination.replace(&format!("{COLUMNS}{variables}\n"))
+        self.destination.replace(format!("{COLUMNS}{variables}\n"))
     }
 
     pub fn add(&mut self, plan: &Plan, direction: Direction, rounds: &[Round]) -> anyhow::Result<()> {
         let lines: String = rounds.iter().map(|round| self.line(plan, direction, round)).collect();
-        self.destination.append(&lines)
+        self.destination.append(lines)
+    }
+
+    pub fn close(self) -> anyhow::Result<()> {
+        self.destination.close()
     }
 
     fn line(&self, plan: &Plan, direction: Direction, round: &Round) -> String {

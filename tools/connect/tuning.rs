@@ -8,12 +8,9 @@ use vx_transport::congestion::ControllerSpec;
 use vx_transport::units::{Rate, parse_duration, parse_size};
 use vx_transport::{Auth, Config};
 
-use super::common::Usage;
-use super::target::parse_host;
+use super::host::parse_host;
+use crate::error::Usage;
 
-/// The transport's floors, below which it would quietly use more than was asked.
-const MIN_WINDOW: u64 = 32 << 10;
-const MIN_PACKET: u64 = 1200;
 /// Ample for a name server that answers at all.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
 
@@ -41,6 +38,10 @@ pub struct Tuning {
     #[arg(long, value_name = "CODE", value_parser = parse_dscp, allow_hyphen_values = true)]
     pub dscp: Option<u8>,
 
+    /// Send packets that are not ECN-capable, so that routers drop instead of marking them
+    #[arg(long)]
+    pub no_ecn: bool,
+
     /// Ask the system for socket buffers of SIZE bytes [default: 8M]
     #[arg(long, value_name = "SIZE", value_parser = parse_socket_buffer, allow_hyphen_values = true)]
     pub socket_buffer: Option<usize>,
@@ -52,6 +53,10 @@ pub struct Tuning {
     /// Use this local address
     #[arg(short = 'B', long, value_name = "ADDR", value_parser = parse_host)]
     pub bind: Option<String>,
+
+    /// Use this network interface
+    #[arg(long, value_name = "NAME")]
+    pub bind_dev: Option<String>,
 
     /// Use IPv4 only
     #[arg(short = '4', long = "version4", conflicts_with = "ipv6")]
@@ -69,7 +74,11 @@ impl Tuning {
         let mut config = Config::new(auth)
             .controller(move || controller.build())
             .rate_limit(self.rate_limit())
+            .ecn(!self.no_ecn)
             .dscp(self.dscp.unwrap_or(0));
+        if let Some(name) = &self.bind_dev {
+            config = config.bind_device(name);
+        }
         if let Some(window) = self.window {
             config = config.max_window(window);
         }
@@ -106,8 +115,8 @@ impl Tuning {
 
     /// The addresses of `host` that `-4` and `-6` allow: at least one.
     pub async fn resolve(&self, host: &str, port: u16) -> anyhow::Result<Vec<SocketAddr>> {
-        let patience = self.connect_timeout.unwrap_or(LOOKUP_TIMEOUT);
-        let found = tokio::time::timeout(patience, tokio::net::lookup_host((host, port)))
+        let timeout = self.connect_timeout.unwrap_or(LOOKUP_TIMEOUT);
+        let found = tokio::time::timeout(timeout, tokio::net::lookup_host((host, port)))
             .await
             .ok()
             .with_context(|| format!("cannot resolve {host}: the name server does not answer"))?
@@ -141,13 +150,14 @@ impl Tuning {
 
 fn parse_window(text: &str) -> anyhow::Result<u64> {
     let size = parse_size(text)?;
-    ensure!(size >= MIN_WINDOW, "a window is 32K or more, such as 4M");
+    ensure!(size >= Config::MIN_WINDOW, "a window is {}K or more, such as 4M", Config::MIN_WINDOW >> 10);
     Ok(size)
 }
 
 fn parse_packet_size(text: &str) -> anyhow::Result<usize> {
     let size = parse_size(text)?;
-    ensure!((MIN_PACKET..=u16::MAX.into()).contains(&size), "a packet is 1200 to 65535 bytes, such as 1400");
+    let (least, most) = (Config::MIN_PACKET_SIZE as u64, u16::MAX.into());
+    ensure!((least..=most).contains(&size), "a packet is {least} to {most} bytes, such as 1400");
     Ok(size as usize)
 }
 
@@ -163,20 +173,26 @@ fn parse_timeout(text: &str) -> anyhow::Result<Duration> {
     timeout.ok().filter(|timeout| !timeout.is_zero()).context("use a time above zero, such as 500ms or 3s")
 }
 
-/// Numbers are decimal, or as in C, hexadecimal or octal. Names are those of the IANA registry.
+/// A number, or a name from the IANA registry.
 fn parse_dscp(text: &str) -> anyhow::Result<u8> {
-    let text = text.to_ascii_lowercase();
-    let code = match *text.as_bytes() {
+    let code = match *text.to_ascii_lowercase().as_bytes() {
         [b'e', b'f'] => Some(46),
         [b'v', b'a'] => Some(44),
         [b'l', b'e'] => Some(1),
         [b'c', b's', class @ b'0'..=b'7'] => Some(8 * (class - b'0')),
         [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => Some(8 * (class - b'0') + 2 * (drop - b'0')),
-        [b'0', b'x', ..] => u8::from_str_radix(&text[2..], 16).ok(),
-        [b'0', ..] => u8::from_str_radix(&text, 8).ok(),
-        _ => text.parse().ok(),
+        _ => parse_byte(text),
     };
     code.filter(|&code| code < 64).context("use a number from 0 to 63, or a name such as EF, AF21 or CS1")
+}
+
+/// Decimal, or as in C, hexadecimal or octal.
+pub fn parse_byte(text: &str) -> Option<u8> {
+    match text.as_bytes() {
+        [b'0', b'x' | b'X', ..] => u8::from_str_radix(&text[2..], 16).ok(),
+        [b'0', ..] => u8::from_str_radix(text, 8).ok(),
+        _ => text.parse().ok(),
+    }
 }
 
 #[cfg(test)]

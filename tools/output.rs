@@ -6,13 +6,16 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use anyhow::Context;
 use serde::Serialize;
 
-use super::common::status_of;
-use super::format::Format;
+use crate::error::status_of;
+use crate::format::Format;
+use crate::spool::Spool;
 use crate::text::printable;
+use crate::timestamp::TimeFormat;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Output")]
@@ -29,6 +32,15 @@ pub struct Output {
     #[arg(short, long)]
     pub quiet: bool,
 
+    /// Say more about each test; alone, print the version
+    #[arg(short = 'V', long)]
+    pub verbose: bool,
+
+    /// Begin each line about a test with the local time, in strftime's FORMAT
+    #[arg(long, value_name = "FORMAT", value_parser = TimeFormat::parse)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "%c ")]
+    pub timestamps: Option<TimeFormat>,
+
     /// Append the output to FILE instead of printing it
     #[arg(long, value_name = "FILE")]
     pub logfile: Option<PathBuf>,
@@ -39,6 +51,14 @@ pub struct Output {
 
     #[arg(skip)]
     log: Arc<OnceLock<File>>,
+    #[arg(skip)]
+    spools: Arc<OnceLock<Spools>>,
+}
+
+#[derive(Debug)]
+struct Spools {
+    reports: Spool,
+    messages: Spool,
 }
 
 impl Output {
@@ -51,6 +71,26 @@ impl Output {
         Ok(())
     }
 
+    /// From now on, no line waits for its reader. Call [`flush`](Self::flush) before exiting.
+    pub fn spool(&self) -> anyhow::Result<()> {
+        let reports = match self.log.get() {
+            Some(file) => Spool::new(file.try_clone()?)?,
+            None => Spool::new(io::stdout())?,
+        };
+        let _ = self.spools.set(Spools { reports, messages: Spool::new(io::stderr())? });
+        Ok(())
+    }
+
+    /// Waits for spooled reports, then for spooled messages, each for at most `timeout`.
+    pub fn flush(&self, timeout: Duration) -> io::Result<()> {
+        let Some(Spools { reports, messages }) = self.spools.get() else { return Ok(()) };
+        let flushed = reports.flush(timeout);
+        match messages.flush(timeout) {
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(error),
+            _ => flushed,
+        }
+    }
+
     /// Whether reports are JSON of either kind. `--json-stream` wins over `-J`.
     pub fn is_json(&self) -> bool {
         self.json || self.json_stream
@@ -58,9 +98,10 @@ impl Output {
 
     /// Writes a line of a report to standard output, or to the log file.
     pub fn print(&self, line: impl Display) -> io::Result<()> {
-        match self.log.get() {
-            Some(file) => write_line(file, line),
-            None => write_line(io::stdout().lock(), line),
+        match (self.spools.get(), self.log.get()) {
+            (Some(spools), _) => spools.reports.write(format!("{line}\n")),
+            (None, Some(file)) => write_line(file, line),
+            (None, None) => write_line(io::stdout().lock(), line),
         }
     }
 
@@ -77,24 +118,22 @@ impl Output {
 
     /// Writes a line of progress to standard error, or to a log file that is not JSON, unless `-q`.
     pub fn note(&self, line: impl Display) {
-        let _ = match self.text_log() {
-            _ if self.quiet => Ok(()),
-            Some(file) => write_line(file, line),
-            None => write_line(io::stderr().lock(), line),
-        };
+        if !self.quiet {
+            let _ = if self.logs_text() { self.print(line) } else { self.print_message(line) };
+        }
     }
 
     /// Writes a secret to standard error, and never to the log file.
     pub fn confide(&self, line: impl Display) {
-        let _ = write_line(io::stderr().lock(), line);
+        let _ = self.print_message(line);
     }
 
     /// Writes `PROGRAM: message`, escaped, to standard error, and to a log file that is not JSON.
     pub fn warn(&self, message: impl Display) {
         let line = format!("{}: {}", program(), printable(message.to_string()));
-        let _ = write_line(io::stderr().lock(), &line);
-        if let Some(file) = self.text_log() {
-            let _ = write_line(file, &line);
+        let _ = self.print_message(&line);
+        if self.logs_text() {
+            let _ = self.print(&line);
         }
     }
 
@@ -105,8 +144,15 @@ impl Output {
         status_of(&error)
     }
 
-    fn text_log(&self) -> Option<&File> {
-        self.log.get().filter(|_| !self.is_json())
+    fn print_message(&self, line: impl Display) -> io::Result<()> {
+        match self.spools.get() {
+            Some(spools) => spools.messages.write(format!("{line}\n")),
+            None => write_line(io::stderr().lock(), line),
+        }
+    }
+
+    fn logs_text(&self) -> bool {
+        self.log.get().is_some() && !self.is_json()
     }
 }
 

@@ -1,0 +1,40 @@
+//! How errors are worded, and which exit status they give.
+
+use std::io;
+use std::process::ExitCode;
+
+use anyhow::anyhow;
+use vx_transport::Error;
+
+use crate::message::REFUSED;
+use crate::text::printable;
+
+/// A command line that makes no sense. Anywhere in an error's chain, it gives status 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+/// A [`Usage`] error, ready to return.
+pub fn usage(complaint: impl Into<String>) -> anyhow::Error {
+    Usage(complaint.into()).into()
+}
+
+/// The exit status for `error`: 2 for [`Usage`], otherwise 1.
+pub fn status_of(error: &anyhow::Error) -> ExitCode {
+    if error.chain().any(|cause| cause.is::<Usage>()) { ExitCode::from(2) } else { ExitCode::FAILURE }
+}
+
+/// Words a connection's error for a user: the peer's own reason, escaped, if it gave one.
+pub fn explain(error: io::Error) -> anyhow::Error {
+    match Error::of(&error) {
+        Some(Error::Aborted { code: REFUSED, reason }) => {
+            anyhow!("the other end refused: {}", printable(reason))
+        }
+        Some(Error::Aborted { reason, .. }) if reason.is_empty() => anyhow!("the other end quit"),
+        Some(Error::Aborted { reason, .. }) => anyhow!("the other end gave up: {}", printable(reason)),
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            anyhow!("the other end closed the connection early")
+        }
+        _ => error.into(),
+    }
+}
