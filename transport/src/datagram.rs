@@ -59,6 +59,6 @@ impl Ecn {
 impl Transmit {
     /// One unmarked datagram.
     pub fn single(route: Route, len: usize) -> Self {
-        Self { route, len, stride: len, ecn: Ecn::NotCapable, dscp: 0 }
+        Self { route, len, stride: len.max(1), ecn: Ecn::NotCapable, dscp: 0 }
     }
 }

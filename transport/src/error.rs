@@ -23,7 +23,10 @@ pub enum Error {
     #[error("the path's MTU is too small: vx needs 1228 bytes over IPv4, and 1248 over IPv6")]
     MtuTooSmall,
     /// The handshake got no reply for this long.
-    #[error("no answer within {0:?}: the host is down, the address is wrong, or a firewall drops UDP")]
+    #[error(
+        "no answer within {0:?}: the host is down, the address is wrong, a firewall drops UDP, \
+         or the path's MTU is under 1228"
+    )]
     NoAnswer(Duration),
     /// The listener holds another key, or does not allow this one.
     #[error(
@@ -53,8 +56,8 @@ pub enum Error {
     /// The peer's host no longer knows the connection.
     #[error("the connection was reset: the peer has stopped, or was restarted")]
     Reset,
-    /// The connection's congestion controller panicked, with this message.
-    #[error("the congestion controller panicked: {0}")]
+    /// The connection's congestion controller, or the transport itself, panicked with this message.
+    #[error("a panic ended the connection: {0:?}")]
     Panicked(String),
     /// The peer closed the connection and takes no more data.
     #[error("the peer closed the connection")]

@@ -59,6 +59,6 @@ mod wire;
 pub use config::Config;
 pub use crypto::{Auth, Key, KeyError, KeyPair, PublicKey};
 pub use error::Error;
-pub use net::{Connection, Handle, Listener, ReadHalf, WriteHalf};
-pub use stats::{Limited, Stats};
+pub use net::{Connection, Endpoint, Handle, Listener, ReadHalf, WriteHalf, wait_idle};
+pub use stats::{EndpointStats, Limited, Stats};
 pub use time::Time;

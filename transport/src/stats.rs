@@ -1,4 +1,4 @@
-//! What a connection reports about itself.
+//! What connections and endpoints report about themselves.
 
 use std::time::Duration;
 
@@ -75,4 +75,35 @@ pub struct Limited {
     pub application: Duration,
     /// Nothing but this host: encrypting, sending, or waiting for the CPU or the socket.
     pub host: Duration,
+}
+
+/// A snapshot of an [`Endpoint`](crate::Endpoint) or a [`Listener`](crate::Listener). Counters run
+/// from its start.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct EndpointStats {
+    /// Connections that it holds now: waiting to be accepted, open or closing.
+    pub connections: u64,
+    /// Connections that peers have made to it.
+    pub accepted: u64,
+    /// Connections that it has made to peers.
+    pub dialed: u64,
+    /// Hellos refused for their key or version, or because the endpoint was full.
+    pub hellos_refused: u64,
+    /// Stateless resets sent in answer to packets for unknown connections.
+    pub resets_sent: u64,
+    /// Datagrams of other protocols that were dropped: all of a listener's, and those that an
+    /// endpoint had no room for.
+    pub foreign_dropped: u64,
+    /// Bytes of UDP payload sent, of any kind.
+    pub bytes_sent: u64,
+    /// Bytes of UDP payload received, of any kind.
+    pub bytes_received: u64,
+    /// How many bytes of [`Config::max_receive_memory`](crate::Config::max_receive_memory) are
+    /// promised to peers or hold unread data.
+    pub receive_memory: u64,
+    /// The receive buffer that the system granted each socket, in bytes.
+    pub socket_buffer: usize,
+    /// Arrivals that the system dropped because such a buffer was full. Linux only.
+    pub socket_drops: u64,
 }

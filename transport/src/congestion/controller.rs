@@ -23,8 +23,9 @@ pub trait Controller: Send {
     /// Packets given up as lost had only been late. They also count in the next [`Ack`].
     fn on_spurious_loss(&mut self, _loss: &Loss) {}
 
-    /// Nothing has been acknowledged for several round trips and at least 200 ms. Comes once for
-    /// each silence. What was in flight is reported lost when the peer is heard again.
+    /// No stream data has been acknowledged for several round trips and at least 200 ms, though
+    /// pings may have been. Comes once until data is acknowledged again. After an outage, what was
+    /// in flight is reported lost when the peer is heard.
     fn on_timeout(&mut self, _now: Time) {}
 
     /// How many bytes may be in flight.

@@ -71,6 +71,12 @@ impl EcnValidator {
         Self { state, reported: Counts::default(), test: Test::default() }
     }
 
+    pub fn set_enabled(&mut self, enabled: bool) {
+        if !enabled || self.state == State::Disabled {
+            self.state = Self::new(enabled).state;
+        }
+    }
+
     pub fn is_capable(&self) -> bool {
         self.state == State::Capable
     }

@@ -64,8 +64,9 @@ impl Lifecycle {
         *self = Self::Closing(Box::new(Farewell { kind, reason, cause, due: now, attempts: 0, until }));
     }
 
-    pub fn time_out(&mut self, silence: Duration) {
-        *self = Self::Over(Error::TimedOut(silence));
+    /// Ends without telling the peer. A connection that has a cause keeps it.
+    pub fn end(&mut self, cause: Error) {
+        *self = Self::Over(self.cause().cloned().unwrap_or(cause));
     }
 
     pub fn on_close(&mut self, kind: CloseKind, reason: &[u8]) {

@@ -7,13 +7,16 @@ mod ecn;
 mod lifecycle;
 mod migration;
 mod packet_size;
+mod panics;
 mod receive;
+mod reset;
 mod sender;
 mod throttle;
 mod transmit;
 mod upkeep;
 
 use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -22,6 +25,8 @@ use bytes::Bytes;
 use self::lifecycle::Lifecycle;
 use self::migration::Migration;
 use self::packet_size::PacketSize;
+use self::panics::NoController;
+use self::reset::ResetDetector;
 use self::sender::Sender;
 use self::upkeep::Upkeep;
 use crate::config::{MAX_DSCP, MAX_WINDOW, MIN_WINDOW};
@@ -36,13 +41,22 @@ use crate::{Config, Error, Stats, Time};
 
 pub(crate) struct Connection {
     id: ConnectionId,
+    side: Side,
     peer_key: Option<PublicKey>,
     lifecycle: Lifecycle,
     upkeep: Upkeep,
     path: Migration,
+    resets: ResetDetector,
     outbound: Outbound,
     sender: Sender,
     inbound: Inbound,
+}
+
+/// Which end of the handshake this was.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Client,
+    Listener,
 }
 
 /// What every outgoing packet needs.
@@ -65,6 +79,7 @@ struct Inbound {
 
 /// What a handshake hands over.
 pub(crate) struct Established {
+    pub side: Side,
     pub session: Session,
     pub route: Route,
     /// The handshake's own round trip, retransmissions and all.
@@ -81,18 +96,22 @@ pub(crate) fn parameters(config: &Config, id: ConnectionId) -> Parameters {
         max_packet: config.max_packet_size as u64,
         idle_timeout: config.idle_timeout,
         fast_aes: has_fast_aes(),
+        reset_token: None,
     }
 }
 
 impl Connection {
     pub fn new(now: Time, config: &Config, established: Established) -> Self {
-        let Established { session, route, rtt, memory, mut entropy } = established;
+        let Established { side, session, route, rtt, memory, mut entropy } = established;
         let Session { sealer, opener, own, peer, peer_key } = session;
         let max_packet = own.max_packet.min(peer.max_packet.max(MIN_PACKET as u64));
-        let mut sender = Sender::new(now, config, rtt, PacketSize::new(route.remote, max_packet as usize));
+        let packet_size = PacketSize::new(route.remote, max_packet as usize);
+        let mut sender = Sender::new(now, config, rtt, packet_size, Box::new(NoController));
         sender.buffer.raise_credit(peer.credit);
-        Self {
+        let mut connection = Self {
             id: own.id,
+            side,
+            resets: ResetDetector::new(peer.reset_token),
             peer_key,
             lifecycle: Lifecycle::Open,
             upkeep: Upkeep::new(now, own.idle_timeout, peer.idle_timeout),
@@ -112,11 +131,24 @@ impl Connection {
                 window: ReceiveWindow::new(now, own.credit, config.max_window, memory.credit),
                 rejected: 0,
             },
+        };
+        let start = AssertUnwindSafe(|| connection.set_controller(now, (config.controller)()));
+        if let Err(panic) = catch_unwind(start) {
+            connection.on_panic(now, &*panic);
         }
+        connection
     }
 
     pub fn id(&self) -> ConnectionId {
         self.id
+    }
+
+    pub fn peer_id(&self) -> ConnectionId {
+        self.outbound.peer_id
+    }
+
+    pub fn side(&self) -> Side {
+        self.side
     }
 
     pub fn remote(&self) -> SocketAddr {
@@ -205,6 +237,11 @@ impl Connection {
         self.lifecycle.release();
     }
 
+    /// Whether it is still delivering for an application that has gone.
+    pub fn is_released(&self) -> bool {
+        matches!(self.lifecycle, Lifecycle::Released)
+    }
+
     pub fn abort(&mut self, now: Time, code: u32, reason: &str) {
         self.close(now, CloseKind::Abort(code), reason);
     }
@@ -236,6 +273,10 @@ impl Connection {
         self.outbound.dscp = dscp.min(MAX_DSCP);
     }
 
+    pub fn set_ecn(&mut self, enabled: bool) {
+        self.sender.ecn.set_enabled(enabled);
+    }
+
     pub fn set_max_window(&mut self, bytes: u64) {
         self.sender.max_outstanding = bytes.clamp(MIN_WINDOW, MAX_WINDOW);
         self.inbound.window.set_max(self.sender.max_outstanding);
@@ -245,7 +286,6 @@ impl Connection {
         self.sender.packet_size.set_limit(bytes.max(MIN_PACKET));
     }
 
-    #[cfg(feature = "netem")]
     pub fn controller(&self) -> &dyn Controller {
         &*self.sender.controller
     }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use super::Connection;
-use crate::Time;
+use super::reset::Authenticity;
+use super::{Connection, Side};
 use crate::crypto::Inauthentic;
 use crate::datagram::Arrival;
 use crate::stream::{Placement, Segment};
 use crate::wire::{
-    AckEvery, CONTROL_HEADER, CloseKind, Frame, Frames, Header, Malformed, Payload, STREAM_HEADER, TAG,
+    AckEvery, CONTROL_HEADER, CloseKind, Frame, Frames, Header, Malformed, Payload, Reset, STREAM_HEADER, TAG,
 };
+use crate::{Error, Time};
 
 /// A receiver sizes its window by the round trip, so it measures that every so many of them...
 const ROUNDS_PER_PING: u32 = 4;
@@ -44,7 +45,7 @@ impl Connection {
             }
             match self.take_packet(now, arrival, datagram) {
                 Ok(is_newest) => (heard, heard_newest) = (true, heard_newest || is_newest),
-                Err(Fault::Rejected) => self.on_rejected(now),
+                Err(Fault::Rejected) => self.on_rejected(now, datagram),
                 Err(Fault::NoRoom) => {}
                 Err(Fault::Unwanted) => self.inbound.acknowledger.hurry(),
                 Err(Fault::Violation(what)) => self.close(now, CloseKind::Violation, what),
@@ -53,6 +54,7 @@ impl Connection {
         let has_new_data = self.inbound.stream.bytes_received() > received_before;
         if heard {
             self.upkeep.on_heard(now, has_new_data);
+            self.resets.on_heard();
         }
         if heard_newest {
             self.path.on_newest_packet(now, arrival.route, self.sender.rtt.probe_timeout());
@@ -60,6 +62,21 @@ impl Connection {
         if has_new_data {
             self.on_new_data(now);
         }
+    }
+
+    /// Something that could be forged says that the peer is gone: an ICMP error, or a reset without
+    /// proof. This end asks the peer, and believes the report only if no answer comes.
+    pub fn on_peer_reported_gone(&mut self, now: Time) {
+        let pto = self.sender.rtt.probe_timeout();
+        // Clients change their addresses often, through NATs, and listeners seldom.
+        self.sender.owes.ping |= self.upkeep.on_peer_reported_gone(now, pto, self.side == Side::Listener);
+    }
+
+    pub(super) fn on_reset(&mut self) {
+        if self.cause().is_none() {
+            tracing::info!(peer = %self.remote(), "the peer has stopped or was restarted");
+        }
+        self.lifecycle.end(Error::Reset);
     }
 
     /// Returns whether no higher packet has come before it.
@@ -157,8 +174,13 @@ impl Connection {
         Ok(())
     }
 
-    fn on_rejected(&mut self, now: Time) {
-        self.inbound.rejected += 1;
+    fn on_rejected(&mut self, now: Time, datagram: &[u8]) {
+        let reset = Reset::parse(datagram).ok().filter(|reset| reset.id == self.peer_id());
+        match reset.and_then(|reset| self.resets.check(&reset)) {
+            Some(Authenticity::Proven) => self.on_reset(),
+            Some(Authenticity::Unproven) => self.on_peer_reported_gone(now),
+            None => self.inbound.rejected += 1,
+        }
         if self.inbound.opener.is_worn_out() {
             self.close(now, CloseKind::Violation, "more forged packets than the cipher is safe for");
         }

@@ -1,6 +1,5 @@
 //! Runs the timers and gives datagrams out.
 
-use super::lifecycle::Lifecycle;
 use super::sender::Burst;
 use super::{Connection, Outbound};
 use crate::datagram::{Ecn, Route, Transmit};
@@ -29,6 +28,7 @@ impl Connection {
                 .or_else(|| self.size_probe(now, buffer))
                 .or_else(|| self.stream_packets(now, buffer, max_packets))?
         };
+        self.resets.on_sent(&buffer[..transmit.len]);
         Some(Transmit { dscp: self.outbound.dscp, ..transmit })
     }
 
@@ -43,6 +43,7 @@ impl Connection {
             self.ping_at(),
             self.upkeep.shrink_at(),
             self.times_out_at(),
+            self.upkeep.reset_at(),
             self.upkeep.abandon_at(),
         ];
         deadlines.into_iter().fold(Time::NEVER, Time::min)
@@ -51,9 +52,12 @@ impl Connection {
     fn run_timers(&mut self, now: Time) {
         if now >= self.times_out_at() {
             tracing::info!(peer = %self.remote(), "the peer timed out");
-            return self.lifecycle.time_out(self.upkeep.idle_timeout);
+            return self.lifecycle.end(Error::TimedOut(self.upkeep.idle_timeout));
         }
-        if matches!(self.lifecycle, Lifecycle::Released) {
+        if now >= self.upkeep.reset_at() {
+            return self.on_reset();
+        }
+        if self.is_released() {
             if self.delivered().is_ready() {
                 return self.close(now, CloseKind::Done, "");
             }

@@ -13,6 +13,8 @@ const MAX_KEEP_ALIVE: Duration = Duration::from_secs(15);
 const KEEP_ALIVE_AFTER_DATA: Duration = Duration::from_secs(1);
 /// A released connection waits this many idle timeouts for a reader that has stopped.
 const TIMEOUTS_WHEN_RELEASED: u32 = 10;
+/// After a report that the peer is gone, a live peer has this long, or three PTOs, to disprove it.
+const MIN_TIME_TO_DISPROVE: Duration = Duration::from_secs(1);
 /// Buffers outlast a pause of this length, so that a busy connection never reallocates them.
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
@@ -23,6 +25,7 @@ pub(super) struct Upkeep {
     last_heard: Time,
     last_heard_data: bool,
     shrink_at: Time,
+    reset_at: Time,
     /// Once released: how many bytes have been acknowledged, and since when.
     draining: Option<(u64, Time)>,
 }
@@ -37,12 +40,30 @@ impl Upkeep {
             last_heard: now,
             last_heard_data: false,
             shrink_at: Time::NEVER,
+            reset_at: Time::NEVER,
             draining: None,
         }
     }
 
     pub fn on_heard(&mut self, now: Time, new_data: bool) {
-        (self.last_heard, self.last_heard_data) = (now, new_data);
+        (self.last_heard, self.last_heard_data, self.reset_at) = (now, new_data, Time::NEVER);
+    }
+
+    /// Takes a report that could be forged. Returns whether it is the first since the peer was heard.
+    ///
+    /// A peer that may have moved has until its next keep-alive to speak from its new address.
+    pub fn on_peer_reported_gone(&mut self, now: Time, pto: Duration, may_have_moved: bool) -> bool {
+        let is_first = self.reset_at == Time::NEVER;
+        if is_first {
+            let from = if may_have_moved { now.max(self.last_heard + self.keep_alive) } else { now };
+            self.reset_at = from + MIN_TIME_TO_DISPROVE.max(3 * pto);
+        }
+        is_first
+    }
+
+    /// When that report counts as true.
+    pub fn reset_at(&self) -> Time {
+        self.reset_at
     }
 
     pub fn on_buffers_used(&mut self, now: Time) {

@@ -32,6 +32,7 @@ impl Auth {
     }
 
     /// For listening as `own`. `allow` is asked about each client's key, and must not block.
+    /// If it panics, that client is refused.
     ///
     /// A recorded hello can make it be asked again, but cannot open a connection.
     pub fn listener(own: KeyPair, allow: impl Fn(&PublicKey) -> bool + Send + Sync + 'static) -> Self {

@@ -7,6 +7,7 @@ use aws_lc_rs::digest::{Context, SHA256};
 use data_encoding::BASE32_DNSSEC as BASE32;
 use zeroize::Zeroizing;
 
+use super::secret::{KEY_LEN, Secret};
 use super::{Entropy, primitives};
 
 /// A secret that both ends hold. It is always generated, never a passphrase, and wiped on drop.
@@ -36,10 +37,6 @@ pub enum KeyError {
     Damaged,
 }
 
-/// Boxed, so that moving its owner leaves no copy behind.
-pub(super) type Secret = Box<Zeroizing<[u8; KEY_LEN]>>;
-
-pub(super) const KEY_LEN: usize = 32;
 /// Catches all but one typing error in sixteen million, and rounds the text to whole characters.
 const CHECKSUM_LEN: usize = 3;
 
@@ -51,6 +48,17 @@ impl Key {
     /// A fresh random key.
     pub fn generate() -> Self {
         Self(random_secret())
+    }
+
+    /// A key from 32 uniformly random bytes, such as the output of a KDF. Never pass a passphrase
+    /// or its plain hash: one recorded handshake allows unlimited guesses.
+    pub fn from_bytes(bytes: &[u8; 32]) -> Self {
+        Self(secret_from(bytes))
+    }
+
+    /// The secret itself.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
     }
 
     /// The form to store or pass on, which [`str::parse`] reads.
@@ -65,6 +73,16 @@ impl KeyPair {
         Self::from_secret(random_secret())
     }
 
+    /// The pair that has this X25519 secret key (RFC 7748).
+    pub fn from_bytes(secret: &[u8; 32]) -> Self {
+        Self::from_secret(secret_from(secret))
+    }
+
+    /// The secret half.
+    pub fn secret_bytes(&self) -> &[u8; 32] {
+        &self.secret
+    }
+
     /// The half to give to peers.
     pub fn public(&self) -> PublicKey {
         self.public
@@ -77,6 +95,18 @@ impl KeyPair {
 
     fn from_secret(secret: Secret) -> Self {
         Self { public: PublicKey(primitives::public_key_of(&secret)), secret }
+    }
+}
+
+impl PublicKey {
+    /// An X25519 public key (RFC 7748).
+    pub fn from_bytes(bytes: &[u8; 32]) -> Self {
+        Self(*bytes)
+    }
+
+    /// The X25519 public key.
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        &self.0
     }
 }
 
@@ -128,6 +158,12 @@ impl fmt::Debug for KeyPair {
     }
 }
 
+fn secret_from(bytes: &[u8; KEY_LEN]) -> Secret {
+    let mut secret = Secret::default();
+    secret.copy_from_slice(bytes);
+    secret
+}
+
 fn random_secret() -> Secret {
     let mut secret = Secret::default();
     Entropy::System.fill(&mut secret[..]);
@@ -149,7 +185,7 @@ fn decode(prefix: &'static str, text: &str) -> Result<Secret, KeyError> {
     let encoded = text.strip_prefix(prefix).ok_or(KeyError::WrongPrefix(prefix))?;
     let checked = Zeroizing::new(BASE32.decode(encoded.as_bytes()).map_err(|_| KeyError::Damaged)?);
     match checked.split_first_chunk() {
-        Some((key, sum)) if sum == checksum(prefix, key) => Ok(Secret::new((*key).into())),
+        Some((key, sum)) if sum == checksum(prefix, key) => Ok(secret_from(key)),
         _ => Err(KeyError::Damaged),
     }
 }
@@ -172,6 +208,17 @@ mod tests {
         assert_eq!(as_saved.parse::<Key>().unwrap().0, key.0);
         assert_eq!(pair.to_text().parse::<KeyPair>().unwrap().public(), pair.public());
         assert_eq!(pair.public().to_string().parse(), Ok(pair.public()));
+    }
+
+    #[test]
+    fn raw_bytes_are_the_keys_of_rfc_7748() {
+        let bytes = |hex: &str| data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap().try_into().unwrap();
+        let secret = bytes("77076d0a7318a57d3c16c17251b26645df4c2f87ebc0992ab177fba51db92c2a");
+        let public = bytes("8520f0098930a754748b7ddcb43ef75a0dbf3a0d26381af4eba4a98eaa9b4e6a");
+        let pair = KeyPair::from_bytes(&secret);
+        assert_eq!((pair.secret_bytes(), pair.public().as_bytes()), (&secret, &public));
+        assert_eq!(pair.public(), PublicKey::from_bytes(&public));
+        assert_eq!(Key::from_bytes(&secret).to_text().parse::<Key>().unwrap().as_bytes(), &secret);
     }
 
     #[test]

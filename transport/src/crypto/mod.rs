@@ -8,6 +8,10 @@ mod noise;
 mod primitives;
 mod protection;
 mod replay;
+mod reset;
+mod secret;
+#[cfg(feature = "serde")]
+mod serialize;
 
 pub use auth::Auth;
 pub(crate) use cookie::{CookieJar, rebuff_digest};
@@ -18,6 +22,7 @@ pub(crate) use noise::{Initiator, Session, respond};
 pub(crate) use protection::EPOCH_BITS;
 pub(crate) use protection::{Inauthentic, Opener, Sealer, has_fast_aes};
 pub(crate) use replay::ReplayWindow;
+pub(crate) use reset::{ResetKey, is_proven, reset_for};
 
 /// The first `N` bytes of a hash or a tag that is at least that long.
 fn leading<const N: usize>(bytes: impl AsRef<[u8]>) -> [u8; N] {

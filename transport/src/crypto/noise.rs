@@ -1,14 +1,15 @@
 //! The Noise handshake: one message each way, each carrying its sender's parameters.
 
 use std::hint::black_box;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use snow::{Builder, HandshakeState};
 use zeroize::Zeroize;
 
 use super::auth::Method;
-use super::keys::{KEY_LEN, Secret};
 use super::primitives::Primitives;
 use super::protection::{Opener, Sealer, Suite};
+use super::secret::{KEY_LEN, Secret};
 use super::{Auth, Entropy, PublicKey};
 use crate::wire::{
     ConnectionId, HELLO_PREFIX, Hello, MAX_PACKET, MIN_PACKET, Mode, Parameters, TAG, VERSION, Writer,
@@ -60,12 +61,20 @@ pub(crate) fn respond(
     let state = &mut *handshake.0;
     let peer = read_message(state, hello.noise)?;
     if let Method::Listener { allow, .. } = &auth.0
-        && !allow(&remote_key(state)?)
+        && !is_allowed(&**allow, remote_key(state)?)
     {
         return None;
     }
     let message = write_message(state, &own, 0)?;
     Some((session(state, own, peer), message))
+}
+
+/// A panic in the application's callback costs only the client that it was asked about.
+fn is_allowed(allow: &dyn Fn(&PublicKey) -> bool, client: PublicKey) -> bool {
+    catch_unwind(AssertUnwindSafe(|| allow(&client))).unwrap_or_else(|_| {
+        tracing::error!(%client, "the allow callback panicked; refusing the client");
+        false
+    })
 }
 
 fn begin(

@@ -9,7 +9,7 @@ use snow::params::{CipherChoice, DHChoice, HashChoice};
 use snow::resolvers::CryptoResolver;
 use snow::types::{Cipher, Dh, Hash, Random};
 
-use super::keys::{KEY_LEN, Secret};
+use super::secret::{KEY_LEN, Secret};
 use super::{Entropy, leading};
 use crate::wire::TAG;
 

@@ -9,7 +9,7 @@ use aws_lc_rs::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
 use zeroize::Zeroizing;
 
-use super::keys::{KEY_LEN, Secret};
+use super::secret::{KEY_LEN, Secret};
 use crate::wire::TAG;
 
 /// A key seals 2²² packets, half of what RFC 9001, section 6.6, allows AES-GCM.

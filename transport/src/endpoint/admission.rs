@@ -1,34 +1,49 @@
-//! The listener's side of the handshake.
+//! What a socket's connections share: ids, limits, and the listener's side of the handshake.
 //!
 //! A hello earns one shorter reply and nothing else. A connection exists only once a sealed packet
 //! follows, which proves that the hello was no replay and that its sender got the reply.
 
 use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use super::dialer::Dialer;
 use super::pending::{HelloId, Pending, PendingTable};
-use crate::connection::{self, Connection, Established};
-use crate::crypto::{self, CookieJar, Entropy, rebuff_digest};
-use crate::datagram::{Arrival, Transmit};
+use crate::connection::{self, Connection, Established, Side};
+use crate::crypto::{self, CookieJar, Entropy, ResetKey, rebuff_digest, reset_for};
+use crate::datagram::{Arrival, Route, Transmit};
 use crate::quota::Quota;
 use crate::stream::ReceiveMemory;
-use crate::wire::{ConnectionId, Header, Hello, Rebuff, Refusal, Reply, VERSION, Writer};
+use crate::wire::{
+    ConnectionId, Header, Hello, Parameters, Rebuff, Refusal, Reply, VERSION, Writer, addressee, is_sealed,
+};
 use crate::{Config, Time};
 
 /// Beyond this many handshakes in a second, about 2% of a core, a client must first show a cookie.
 const HANDSHAKES_WITHOUT_COOKIE: u32 = 128;
+/// Resets take about 3% of a core at this rate. A peer that gets none tries again.
+const RESETS_PER_SECOND: u32 = 10_000;
 
 pub(crate) struct Endpoint {
     config: Config,
     accepting: bool,
     pending: PendingTable,
-    live: HashSet<ConnectionId>,
+    accepted: HashSet<ConnectionId>,
+    dialed: HashSet<ConnectionId>,
     connections: Quota,
     memory: ReceiveMemory,
     cookies: CookieJar,
-    /// The present second, and the handshakes asked for in it.
-    load: (Time, u32),
+    reset_key: ResetKey,
+    handshakes: PerSecond,
+    resets: PerSecond,
     entropy: Entropy,
+}
+
+/// Counts events in the present second.
+#[derive(Default)]
+struct PerSecond {
+    since: Time,
+    count: u32,
 }
 
 /// What to do about a datagram that belongs to no connection.
@@ -44,14 +59,22 @@ impl Endpoint {
         Self {
             accepting: true,
             pending: PendingTable::default(),
-            live: HashSet::new(),
+            accepted: HashSet::new(),
+            dialed: HashSet::new(),
             connections: Quota::new(config.max_connections as u64),
             memory: ReceiveMemory::new(config.max_receive_memory),
             cookies: CookieJar::new(&mut entropy),
-            load: (Time::ZERO, 0),
+            reset_key: ResetKey::new(&config.auth, 0),
+            handshakes: PerSecond::default(),
+            resets: PerSecond::default(),
             config,
             entropy,
         }
+    }
+
+    /// Ties its stateless resets to the local port.
+    pub fn on_port(self, port: u16) -> Self {
+        Self { reset_key: ResetKey::new(&self.config.auth, port), ..self }
     }
 
     /// An endpoint for other lanes of the same listener, under the same limits.
@@ -64,11 +87,37 @@ impl Endpoint {
         self.accepting = accepting;
     }
 
+    /// The credit that its connections and its siblings' have been promised.
+    pub fn receive_credit(&self) -> Quota {
+        self.memory.credit.share()
+    }
+
+    /// Begins a handshake, whose packets will leave from `local`. Its id is in use until
+    /// [`forget`](Self::forget).
+    pub fn dial(
+        &mut self,
+        now: Time,
+        lane: u8,
+        config: Config,
+        remote: SocketAddr,
+        local: Option<IpAddr>,
+    ) -> Dialer {
+        let id = self.unused_id(lane);
+        self.dialed.insert(id);
+        let own = self.parameters(&config, id, Route { remote, local });
+        Dialer::with(now, config, own, remote, self.memory.share(), self.entropy.fork())
+    }
+
     /// `reply` holds `MAX_BATCH` bytes.
     pub fn dispatch(&mut self, now: Time, arrival: &Arrival, datagram: &[u8], reply: &mut [u8]) -> Dispatch {
         self.pending.expire(now - self.config.idle_timeout.max(self.config.connect_timeout));
         let Ok(hello) = Hello::parse(datagram) else {
-            return self.confirm(now, arrival, datagram, reply).map_or(Dispatch::Ignore, Dispatch::Accept);
+            return match self.confirm(now, arrival, datagram, reply) {
+                Some(connection) => Dispatch::Accept(connection),
+                None => {
+                    self.reset(now, arrival.route, datagram, reply).map_or(Dispatch::Ignore, Dispatch::Reply)
+                }
+            };
         };
         let answer = match self.answer(now, arrival, &hello) {
             Ok(noise) => Reply::Welcome { noise },
@@ -86,7 +135,8 @@ impl Endpoint {
 
     /// The connection is over, and its id and its place are free.
     pub fn forget(&mut self, id: ConnectionId) {
-        if self.live.remove(&id) {
+        self.dialed.remove(&id);
+        if self.accepted.remove(&id) {
             self.connections.give_back(1);
         }
     }
@@ -107,13 +157,13 @@ impl Endpoint {
         } else if self.is_full() {
             return Err(Rebuff::refuse(Refusal::Busy));
         } else if self.pending.answering(hello_id).is_none() {
-            if self.count_load(now) > HANDSHAKES_WITHOUT_COOKIE
+            if self.count_handshake(now) > HANDSHAKES_WITHOUT_COOKIE
                 && !self.cookies.accepts(now, client, &hello.cookie)
             {
                 return Err(Rebuff::Retry(self.cookies.issue(now, client)));
             }
             let id = self.unused_id(hello.from.lane());
-            let own = connection::parameters(&self.config, id);
+            let own = self.parameters(&self.config, id, arrival.route);
             if let Some((session, welcome)) =
                 crypto::respond(&self.config.auth, hello, own, self.entropy.fork())
             {
@@ -146,34 +196,61 @@ impl Endpoint {
         opener.open_in_place(header.number, header.len(), copy).ok()?;
 
         let Pending { session, route, since, .. } = self.pending.remove(header.to)?;
-        tracing::debug!(peer = %route.remote, "accepted a connection");
-        self.live.insert(header.to);
+        self.accepted.insert(header.to);
         self.connections.take(1);
         let (memory, entropy) = (self.memory.share(), self.entropy.fork());
-        let established = Established { session, route, rtt: arrival.at - since, memory, entropy };
+        let established =
+            Established { side: Side::Listener, session, route, rtt: arrival.at - since, memory, entropy };
         Some(Box::new(Connection::new(now, &self.config, established)))
+    }
+
+    /// Answers a sealed packet for a connection that this end does not have.
+    fn reset(&mut self, now: Time, route: Route, packet: &[u8], reply: &mut [u8]) -> Option<Transmit> {
+        let id = addressee(packet).filter(|&id| is_sealed(packet) && !self.is_in_use(id))?;
+        if self.resets.count(now) > RESETS_PER_SECOND {
+            return None;
+        }
+        let mut writer = Writer::new(reply);
+        reset_for(id, packet.last_chunk()?, self.reset_key.token(id, route).as_ref()).write(&mut writer);
+        Some(Transmit::single(route, writer.len()))
+    }
+
+    fn parameters(&self, config: &Config, id: ConnectionId, route: Route) -> Parameters {
+        Parameters { reset_token: self.reset_key.token(id, route), ..connection::parameters(config, id) }
+    }
+
+    pub fn is_in_use(&self, id: ConnectionId) -> bool {
+        self.accepted.contains(&id) || self.dialed.contains(&id) || self.pending.contains(id)
     }
 
     fn is_full(&self) -> bool {
         !self.accepting || self.connections.is_spent()
     }
 
-    fn count_load(&mut self, now: Time) -> u32 {
-        let (since, count) = self.load;
-        self.load =
-            if now - since < Duration::from_secs(1) { (since, count.saturating_add(1)) } else { (now, 1) };
-        if self.load.1 == HANDSHAKES_WITHOUT_COOKIE + 1 {
+    fn count_handshake(&mut self, now: Time) -> u32 {
+        let count = self.handshakes.count(now);
+        if count == HANDSHAKES_WITHOUT_COOKIE + 1 {
             tracing::info!("hellos are coming fast; asking for cookies for the rest of this second");
         }
-        self.load.1
+        count
     }
 
     fn unused_id(&mut self, lane: u8) -> ConnectionId {
         loop {
             let id = ConnectionId(self.entropy.array()).in_lane(lane);
-            if !self.live.contains(&id) && self.pending.get_mut(id).is_none() {
+            if !self.is_in_use(id) {
                 return id;
             }
         }
+    }
+}
+
+impl PerSecond {
+    fn count(&mut self, now: Time) -> u32 {
+        if now - self.since >= Duration::from_secs(1) {
+            *self = Self { since: now, count: 0 };
+        }
+        self.count = self.count.saturating_add(1);
+        self.count
     }
 }

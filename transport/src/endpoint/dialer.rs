@@ -3,11 +3,13 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::connection::{self, Connection, Established};
+use crate::connection::{Connection, Established, Side};
 use crate::crypto::{Entropy, Initiator, rebuff_digest};
 use crate::datagram::{Arrival, Route, Transmit};
 use crate::stream::ReceiveMemory;
-use crate::wire::{ConnectionId, Cookie, Hello, MIN_PACKET, Rebuff, Refusal, Reply, VERSION, Writer};
+use crate::wire::{
+    ConnectionId, Cookie, Hello, MIN_PACKET, Parameters, Rebuff, Refusal, Reply, VERSION, Writer,
+};
 use crate::{Config, Error, Time};
 
 /// Hellos are repeated after this long, then after twice as long...
@@ -27,21 +29,32 @@ pub(crate) struct Dialer {
     asked_at: Time,
     next_hello: Time,
     interval: Duration,
+    memory: ReceiveMemory,
     entropy: Entropy,
 }
 
 impl Dialer {
+    /// A client that belongs to no endpoint.
     #[cfg(any(test, feature = "netem"))]
-    pub fn new(now: Time, config: Config, remote: SocketAddr, entropy: Entropy) -> Self {
-        Self::in_lane(0, now, config, remote, entropy)
+    pub fn new(now: Time, config: Config, remote: SocketAddr, mut entropy: Entropy) -> Self {
+        let own = crate::connection::parameters(&config, ConnectionId(entropy.array()).in_lane(0));
+        let memory = ReceiveMemory::new(config.max_receive_memory);
+        Self::with(now, config, own, remote, memory, entropy)
     }
 
-    pub fn in_lane(lane: u8, now: Time, config: Config, remote: SocketAddr, mut entropy: Entropy) -> Self {
-        let id = ConnectionId(entropy.array()).in_lane(lane);
+    pub(super) fn with(
+        now: Time,
+        config: Config,
+        own: Parameters,
+        remote: SocketAddr,
+        memory: ReceiveMemory,
+        mut entropy: Entropy,
+    ) -> Self {
         Self {
-            handshake: Initiator::start(&config.auth, connection::parameters(&config, id), entropy.fork()),
+            handshake: Initiator::start(&config.auth, own, entropy.fork()),
             route: Route { remote, local: None },
-            id,
+            id: own.id,
+            memory,
             cookie: Cookie::default(),
             gives_up_at: now + config.connect_timeout,
             asked_at: now,
@@ -50,6 +63,10 @@ impl Dialer {
             config,
             entropy,
         }
+    }
+
+    pub fn id(&self) -> ConnectionId {
+        self.id
     }
 
     pub fn deadline(&self) -> Time {
@@ -90,10 +107,15 @@ impl Dialer {
 
     fn on_welcome(&mut self, now: Time, arrived: Time, noise: &[u8]) -> Option<Connection> {
         let session = self.handshake.as_mut()?.0.finish(noise)?;
-        tracing::debug!(peer = %self.route.remote, "connected");
-        let (memory, entropy) = (ReceiveMemory::new(self.config.max_receive_memory), self.entropy.fork());
-        let established =
-            Established { session, route: self.route, rtt: arrived - self.asked_at, memory, entropy };
+        let (memory, entropy) = (self.memory.share(), self.entropy.fork());
+        let established = Established {
+            side: Side::Client,
+            session,
+            route: self.route,
+            rtt: arrived - self.asked_at,
+            memory,
+            entropy,
+        };
         Some(Connection::new(now, &self.config, established))
     }
 

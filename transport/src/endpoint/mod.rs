@@ -1,4 +1,4 @@
-//! How connections come about, without I/O: the client's [`Dialer`] and the listener's [`Endpoint`].
+//! How connections come about, without I/O: an [`Endpoint`] accepts them, and a [`Dialer`] asks for one.
 
 mod admission;
 mod dialer;

@@ -50,6 +50,10 @@ impl PendingTable {
         self.by_id.insert(id, Box::new(pending));
     }
 
+    pub fn contains(&self, id: ConnectionId) -> bool {
+        self.by_id.contains_key(&id)
+    }
+
     pub fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Pending> {
         self.by_id.get_mut(&id).map(Box::as_mut)
     }

@@ -8,11 +8,11 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{ToSocketAddrs, lookup_host};
 
+use super::halves::{self, ReadHalf, WriteHalf};
+use super::handle::Handle;
 use super::shared::Shared;
-use super::{Handle, ReadHalf, WriteHalf, dial, halves};
-use crate::{Config, Stats, connection};
+use crate::{Stats, connection};
 
 /// A reliable, encrypted byte stream in each direction, used as a [`tokio::net::TcpStream`] is.
 ///
@@ -20,43 +20,30 @@ use crate::{Config, Stats, connection};
 ///
 /// - `shutdown` ends the outgoing stream. It succeeds only once the peer has every byte.
 /// - [`close`](Self::close) does that and ends the connection. Use it before the program exits.
-/// - Dropping does the same in the background, as with TCP, for as long as the runtime lives. So a
-///   writer that gives up halfway should [`abort`](Handle::abort), or its reader will see a clean
-///   end. A writer that panics aborts by itself.
+/// - Dropping does the same in the background, as with TCP, but only while the runtime lives:
+///   see [`wait_idle`](crate::wait_idle).
+/// - A writer that gives up halfway should [`abort`](Handle::abort), or its reader will see a clean
+///   end. A writer that panics, or whose runtime stops, aborts by itself.
 /// - Once this end has closed or been dropped, the peer's writes fail.
 ///
 /// A read gives the end of the stream only when all of it has arrived. If the connection is cut,
 /// reads give what arrived in order and then an [`Error`](crate::Error).
 ///
 /// Keep-alives hold an idle connection open, and a peer that stops answering is an error after
-/// [`Config::idle_timeout`]. Reads, `write` and `shutdown` are cancel-safe.
+/// [`Config::idle_timeout`](crate::Config::idle_timeout).
+/// Reads, `write` and `shutdown` are cancel-safe.
 #[derive(Debug)]
 pub struct Connection {
     reader: ReadHalf,
     writer: WriteHalf,
+    /// Its socket serves nothing else, and closes with it.
+    pub(super) owns_socket: bool,
 }
 
 impl Connection {
-    /// Connects from a socket of its own. If the name has several addresses, they are tried 250 ms
-    /// apart and the first to answer is used.
-    ///
-    /// # Panics
-    ///
-    /// Outside a tokio runtime that has I/O and time enabled.
-    pub async fn connect(address: impl ToSocketAddrs, config: Config) -> io::Result<Self> {
-        if !config.auth.can_connect() {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                "Auth::listener cannot connect: use Auth::client",
-            ));
-        }
-        let addresses = lookup_host(address).await?.collect();
-        dial::connect(addresses, config).await
-    }
-
     pub(super) fn new(shared: Arc<Shared>) -> Self {
         let (reader, writer) = halves::halves(shared);
-        Self { reader, writer }
+        Self { reader, writer, owns_socket: false }
     }
 
     /// See [`ReadHalf::read_bytes`].
@@ -85,8 +72,12 @@ impl Connection {
         // Otherwise two ends that close with their windows full would wait for each other.
         handle.0.command(connection::Connection::stop_reading);
         let delivered = std::future::poll_fn(|cx| Pin::new(&mut self.writer).poll_shutdown(cx)).await;
+        let owns_socket = self.owns_socket;
         drop(self);
         handle.closed().await;
+        if owns_socket && handle.0.lock().is_removed {
+            handle.0.socket.closed().await;
+        }
         delivered
     }
 
@@ -105,9 +96,9 @@ impl Connection {
         Ok(self.handle().peer_addr())
     }
 
-    /// The address that the socket is bound to.
+    /// The address of this end when the connection was made, even if its socket is bound to all.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.handle().0.socket.address)
+        Ok(self.handle().0.local_addr)
     }
 }
 

@@ -12,16 +12,16 @@ use tokio::runtime;
 use tokio::sync::oneshot;
 use tokio::task::coop;
 
-use super::Handle;
+use super::handle::Handle;
 use super::shared::{Shared, State, remember};
 use crate::Error;
 use crate::connection::Connection;
 
-/// The reading side of a [`Connection`](super::Connection).
+/// The reading side of a [`Connection`](crate::Connection).
 #[derive(Debug)]
 pub struct ReadHalf(Arc<Lease>);
 
-/// The writing side of a [`Connection`](super::Connection). Dropping it ends the outgoing stream.
+/// The writing side of a [`Connection`](crate::Connection). Dropping it ends the outgoing stream.
 #[derive(Debug)]
 pub struct WriteHalf(Arc<Lease>);
 
@@ -50,7 +50,7 @@ impl ReadHalf {
     fn poll_core<T>(
         &self,
         cx: &mut Context<'_>,
-        read: impl FnOnce(&mut Connection) -> Poll<Result<T, Error>>,
+        read: impl FnMut(&mut Connection) -> Poll<Result<T, Error>>,
     ) -> Poll<io::Result<T>> {
         self.0.poll(cx, read, |state| &mut state.reader)
     }
@@ -75,7 +75,7 @@ impl WriteHalf {
     fn poll_core<T>(
         &self,
         cx: &mut Context<'_>,
-        write: impl FnOnce(&mut Connection) -> Poll<Result<T, Error>>,
+        write: impl FnMut(&mut Connection) -> Poll<Result<T, Error>>,
     ) -> Poll<io::Result<T>> {
         self.0.poll(cx, write, |state| &mut state.writer)
     }
@@ -151,7 +151,7 @@ impl Lease {
     fn poll<T>(
         &self,
         cx: &mut Context<'_>,
-        operation: impl FnOnce(&mut Connection) -> Poll<Result<T, Error>>,
+        mut operation: impl FnMut(&mut Connection) -> Poll<Result<T, Error>>,
         waker: fn(&mut State) -> &mut Option<std::task::Waker>,
     ) -> Poll<io::Result<T>> {
         let budget = ready!(coop::poll_proceed(cx));

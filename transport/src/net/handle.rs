@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::address::canonical;
 use super::clock;
 use super::shared::Shared;
 use crate::congestion::Controller;
@@ -19,15 +20,13 @@ impl Handle {
     /// The connection's figures as of now, or as of its end.
     pub fn stats(&self) -> Stats {
         let socket = &self.0.socket;
-        let stats = self.0.lock().core.stats(clock::now());
+        let stats = self.0.access(|state| state.core.stats(clock::now()));
         Stats { socket_buffer: socket.buffer, socket_drops: socket.drops.load(Relaxed).into(), ..stats }
     }
 
     /// Where the peer is now. An IPv4 peer of a dual-stack listener is given as IPv4.
     pub fn peer_addr(&self) -> SocketAddr {
-        let mut address = self.0.lock().core.remote();
-        address.set_ip(address.ip().to_canonical());
-        address
+        canonical(self.0.lock().core.remote())
     }
 
     /// The key that the peer proved to hold, if the two ends use key pairs.
@@ -47,11 +46,25 @@ impl Handle {
     ///
     /// A peer that does not answer holds this up for at most 1.6 s.
     pub async fn closed(&self) -> Error {
-        let ended = self.0.ended.notified();
-        if !self.0.access(|state| state.ended || state.core.is_lingering()) {
-            ended.await;
+        let done = self.0.done.notified();
+        if !self.0.lock().is_done {
+            done.await;
         }
         self.0.lock().core.cause().cloned().unwrap_or(Error::Closed)
+    }
+
+    /// The name of the controller's current state: see [`Controller::phase`].
+    pub fn phase(&self) -> &'static str {
+        self.0.access(|state| state.core.controller().phase())
+    }
+
+    /// The controller's internal variables, by name: see [`Controller::inspect`].
+    pub fn inspect(&self) -> Vec<(&'static str, f64)> {
+        self.0.access(|state| {
+            let mut variables = Vec::new();
+            state.core.controller().inspect(&mut |name, value| variables.push((name, value)));
+            variables
+        })
     }
 
     /// Replaces the congestion controller. The new one starts afresh.
@@ -69,6 +82,11 @@ impl Handle {
         self.0.command(|core| core.set_dscp(dscp));
     }
 
+    /// Changes [`Config::ecn`](crate::Config::ecn).
+    pub fn set_ecn(&self, enabled: bool) {
+        self.0.command(|core| core.set_ecn(enabled));
+    }
+
     /// Changes [`Config::max_window`](crate::Config::max_window). Credit already given stands.
     pub fn set_max_window(&self, bytes: u64) {
         self.0.command(|core| core.set_max_window(bytes));
@@ -83,9 +101,6 @@ impl Handle {
 
 impl fmt::Debug for Handle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Handle")
-            .field("local", &self.0.socket.address)
-            .field("peer", &self.peer_addr())
-            .finish()
+        f.debug_struct("Handle").field("local", &self.0.local_addr).field("peer", &self.peer_addr()).finish()
     }
 }

@@ -3,16 +3,21 @@
 //! One driver task for each socket does all the I/O. Applications and the driver meet at a lock
 //! for each connection, which is never held across a system call.
 
+mod address;
+mod client;
 mod clock;
 mod connection;
-mod dial;
+mod diagnosis;
 mod driver;
+mod endpoint;
+mod facts;
 mod halves;
 mod handle;
+mod happy_eyeballs;
+mod idle;
 mod listener;
-mod peers;
+mod options;
 mod platform;
-mod schedule;
 mod shared;
 mod socket;
 #[cfg(test)]
@@ -20,8 +25,10 @@ mod tests;
 mod timer;
 
 pub use connection::Connection;
+pub use endpoint::Endpoint;
 pub use halves::{ReadHalf, WriteHalf};
 pub use handle::Handle;
+pub use idle::wait_idle;
 pub use listener::Listener;
 #[cfg(feature = "netem")]
 pub(crate) use {

@@ -1,11 +1,17 @@
 //! Where the application and the driver meet.
 
+use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
 use tokio::sync::Notify;
+use tracing::Span;
 
-use super::socket::SocketFacts;
+use super::address::canonical;
+use super::clock;
+use super::facts::SocketFacts;
+use super::idle::Tracked;
 use crate::connection::Connection;
 use crate::wire::ConnectionId;
 
@@ -13,61 +19,89 @@ pub(super) struct Shared {
     state: Mutex<State>,
     mailbox: Arc<Mailbox>,
     pub socket: Arc<SocketFacts>,
-    pub ended: Arc<Notify>,
+    pub local_addr: SocketAddr,
+    pub span: Span,
+    /// Fires when [`State::is_done`] becomes true.
+    pub done: Notify,
 }
 
 pub(super) struct State {
     pub core: Connection,
     pub reader: Option<Waker>,
     pub writer: Option<Waker>,
-    /// The driver has been asked to look, and has not yet.
-    pub summoned: bool,
+    /// Its id is in the mailbox, and the driver has not served it since.
+    pub is_posted: bool,
     /// The driver has let go of the connection.
-    pub ended: bool,
-    on_lingering: Arc<Notify>,
+    pub is_removed: bool,
+    /// Nobody should wait for it any longer: it is over, or repeats a close that gets no answer.
+    pub is_done: bool,
+    /// Holds up `wait_idle`, for its endpoint and for its runtime.
+    pub tracked: Option<[Tracked; 2]>,
 }
 
-/// The connections whose applications want the driver's attention.
+/// The connections whose applications have given the driver something to do.
 #[derive(Debug, Default)]
 pub(super) struct Mailbox(Mutex<(Vec<ConnectionId>, Option<Waker>)>);
 
 impl Shared {
-    pub fn new(core: Connection, mailbox: Arc<Mailbox>, socket: Arc<SocketFacts>) -> Arc<Self> {
-        let ended = Arc::new(Notify::new());
+    pub fn new(
+        core: Connection,
+        local_addr: SocketAddr,
+        mailbox: Arc<Mailbox>,
+        socket: Arc<SocketFacts>,
+    ) -> Arc<Self> {
+        let (id, peer) = (u32::from_be_bytes(core.id().0), canonical(core.remote()));
+        let span = tracing::info_span!(parent: None, "connection", id = %format_args!("{id:08x}"), %peer);
         let state = State {
             core,
             reader: None,
             writer: None,
-            summoned: false,
-            ended: false,
-            on_lingering: ended.clone(),
+            is_posted: false,
+            is_removed: false,
+            is_done: false,
+            tracked: None,
         };
-        Arc::new(Self { state: Mutex::new(state), mailbox, socket, ended })
+        Arc::new(Self { state: Mutex::new(state), mailbox, socket, local_addr, span, done: Notify::new() })
     }
 
+    /// For calls that cannot reach the controller. Others go through [`State::catch_panic`].
     pub fn lock(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
     }
 
-    /// Reads or writes, and summons the driver if that gave it something to do.
-    pub fn access<T>(&self, operation: impl FnOnce(&mut State) -> T) -> T {
+    /// Reads or writes, and wakes the driver if that gave it something to do. If the controller
+    /// panics, `operation` runs again, and then meets an aborted connection.
+    pub fn access<T>(&self, mut operation: impl FnMut(&mut State) -> T) -> T {
         let mut state = self.lock();
-        let outcome = operation(&mut state);
-        if state.core.has_news() {
-            self.summon(state);
+        let first_try = state.catch_panic(&mut operation);
+        let has_panicked = first_try.is_none();
+        let outcome = first_try.unwrap_or_else(|| operation(&mut state));
+        if has_panicked || state.core.has_news() {
+            self.post(state);
         }
         outcome
     }
 
-    /// Changes the connection, and summons the driver to act on it.
+    /// Changes the connection, and wakes the driver to act on it.
     pub fn command(&self, change: impl FnOnce(&mut Connection)) {
+        let _span = self.span.enter();
         let mut state = self.lock();
-        change(&mut state.core);
-        self.summon(state);
+        state.catch_panic(|state| change(&mut state.core));
+        self.post(state);
     }
 
-    fn summon(&self, mut state: MutexGuard<'_, State>) {
-        if !state.ended && !std::mem::replace(&mut state.summoned, true) {
+    /// Releases those who wait for the connection's end.
+    pub fn mark_done(&self) {
+        let mut state = self.lock();
+        state.is_done = true;
+        let tracked = state.tracked.take();
+        drop(state);
+        drop(tracked);
+        self.done.notify_waiters();
+    }
+
+    fn post(&self, mut state: MutexGuard<'_, State>) {
+        if !state.is_removed && !std::mem::replace(&mut state.is_posted, true) {
             let id = state.core.id();
             drop(state);
             self.mailbox.post(id);
@@ -76,12 +110,15 @@ impl Shared {
 }
 
 impl State {
+    /// If `operation` panics, aborts the connection and gives `None`. It is free otherwise.
+    pub fn catch_panic<T>(&mut self, operation: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| operation(self)));
+        outcome.map_err(|panic| self.core.on_panic(clock::now(), &*panic)).ok()
+    }
+
     /// The tasks that can now go on. Wake them once the lock is released.
     pub fn runnable(&mut self) -> impl Iterator<Item = Waker> + use<> {
         let core = &self.core;
-        if core.is_lingering() {
-            self.on_lingering.notify_waiters();
-        }
         let writer = self
             .writer
             .take_if(|_| if core.is_finished() { core.delivered().is_ready() } else { core.is_writable() });
@@ -119,7 +156,7 @@ pub(super) fn remember(waker: &mut Option<Waker>, cx: &Context<'_>) {
     }
 }
 
-/// If a controller panics, the driver aborts its connections, and their owners need to see that.
+/// Destructors take these locks while a task unwinds, so poison must not be a second panic.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

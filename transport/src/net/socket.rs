@@ -3,15 +3,18 @@
 use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use quinn_udp::{EcnCodepoint, UdpSocketState};
 use socket2::{Domain, SockRef, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
+use tokio::sync::watch;
 
 use super::clock::{ArrivalClock, Reading};
-use super::platform::{self, MAX_SLOTS, Received};
+use super::facts::SocketFacts;
+use super::options;
+use super::platform::{self, IcmpError, MAX_SLOTS, Received};
 use crate::datagram::{Arrival, Ecn, Transmit};
 use crate::{Config, Time};
 
@@ -31,14 +34,8 @@ pub(crate) struct Socket {
     /// Holds all of a port's sockets open together. If one closed, the system would renumber the
     /// rest, and deal their connections' lanes to the wrong ones.
     group: Arc<[socket2::Socket]>,
-}
-
-/// What connections report about their socket.
-#[derive(Debug)]
-pub(crate) struct SocketFacts {
-    pub address: SocketAddr,
-    pub buffer: usize,
-    pub drops: AtomicU32,
+    /// Last, so that it is dropped after the descriptors: see [`SocketFacts::closed`].
+    _open: watch::Receiver<()>,
 }
 
 /// Where datagrams are received.
@@ -86,40 +83,43 @@ impl Socket {
         Ok(())
     }
 
+    /// Takes over a socket that is already bound.
+    pub fn from_std(socket: std::net::UdpSocket, config: &Config) -> io::Result<Self> {
+        let socket = socket.into();
+        options::apply(&socket, config)?;
+        Self::register(socket, config)
+    }
+
     fn open(
         address: SocketAddr,
         config: &Config,
         prepare: fn(SockRef<'_>) -> io::Result<()>,
     ) -> io::Result<Self> {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        // These are wishes: some systems have no dual stack, and some refuse rather than cap a size.
         if address.is_ipv6() {
+            // Some systems have no dual stack.
             let _ = socket.set_only_v6(false);
         }
-        let size = config.socket_buffer.min(i32::MAX as usize / 2);
-        let _ = (socket.set_recv_buffer_size(size), socket.set_send_buffer_size(size));
-        if let Some(name) = &config.device {
-            platform::bind_device((&socket).into(), name).map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot use the network interface {name:?}: {error}"))
-            })?;
-        }
+        options::apply(&socket, config)?;
         prepare((&socket).into())?;
         socket.bind(&address.into())?;
+        Self::register(socket, config)
+    }
+
+    fn register(socket: socket2::Socket, config: &Config) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         platform::tune((&socket).into(), config.offload);
 
         let buffer = socket.recv_buffer_size()?;
         let io = UdpSocket::from_std(socket.into())?;
-        let facts = Arc::new(SocketFacts { address: io.local_addr()?, buffer, drops: AtomicU32::new(0) });
-        if buffer < size {
-            tracing::info!(asked = size, granted = buffer, "the system limits the socket's receive buffer");
-        }
+        let facts = Arc::new(SocketFacts::new(io.local_addr()?, buffer));
         Ok(Self {
             max_packets: if config.offload { state.max_gso_segments() } else { 1 },
             offload: config.offload,
             clock: ArrivalClock::new(Reading::take()),
             slots: MAX_SLOTS,
             group: Arc::default(),
+            _open: facts.open.subscribe(),
             io,
             facts,
             state,
@@ -160,6 +160,7 @@ impl Socket {
             if let Some(drops) = batch.drops {
                 self.facts.drops.store(drops, Relaxed);
             }
+            self.facts.bytes_received.add(batch.len);
             let at = self.clock.arrival(reading, batch.stamp);
             let arrival = Arrival {
                 route: batch.route,
@@ -175,10 +176,25 @@ impl Socket {
         Ok(more)
     }
 
+    /// From now on ICMP errors wait for [`take_icmp_error`](Self::take_icmp_error), and take up room
+    /// in the receive buffer until then.
+    pub fn queue_icmp_errors(&self) {
+        platform::queue_icmp_errors((&self.io).into());
+    }
+
+    /// Fails when the queue is empty, and then makes no system call until there is news.
+    pub fn take_icmp_error(&self) -> io::Result<Option<IcmpError>> {
+        self.io.try_io(Interest::ERROR, || platform::take_icmp_error(&self.io))
+    }
+
     /// After `WouldBlock`, wait for the socket and try again. Any other error is a lost batch.
     pub fn send(&mut self, transmit: &Transmit, buffer: &[u8]) -> io::Result<()> {
         let bytes = &buffer[..transmit.len];
-        let outcome = self.send_once(transmit, bytes);
+        let mut outcome = self.send_once(transmit, bytes);
+        // An ICMP error about any peer fails the socket's next call, whichever peer that is for.
+        if outcome.as_ref().is_err_and(may_be_icmp_error) {
+            outcome = self.send_once(transmit, bytes);
+        }
         let is_refused = |error: &io::Error| {
             error.kind() == io::ErrorKind::InvalidInput || error.raw_os_error() == Some(EIO)
         };
@@ -211,13 +227,20 @@ impl Socket {
             })
         };
         // A socket nearly always has room, whatever tokio last saw. Only `try_io` makes it look again.
-        match send() {
+        let outcome = match send() {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 self.io.try_io(Interest::WRITABLE, send)
             }
             outcome => outcome,
-        }
+        };
+        outcome.inspect(|()| self.facts.bytes_sent.add(bytes.len()))
     }
+}
+
+fn may_be_icmp_error(error: &io::Error) -> bool {
+    use io::ErrorKind::*;
+    matches!(error.kind(), ConnectionRefused | HostUnreachable | NetworkUnreachable | PermissionDenied)
+        || quinn_udp::is_msg_size_err(error)
 }
 
 /// What a device without checksum offload answers to a segmented send. It has no `ErrorKind`.

@@ -14,7 +14,7 @@ pub fn injected_failure() -> io::Result<()> {
     code.map_or(Ok(()), |code| Err(io::Error::from_raw_os_error(code)))
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 mod linux {
     use std::io::IoSliceMut;
     use std::net::SocketAddr;
@@ -143,6 +143,24 @@ mod linux {
         client.write_all(b"stuck").await.unwrap();
         let outcome = tokio::time::timeout(ms(60_000), client.shutdown()).await.expect("no hang");
         assert_eq!(outcome.unwrap_err().kind(), std::io::ErrorKind::TimedOut);
+    }
+
+    #[tokio::test]
+    async fn a_hello_that_the_system_refuses_names_the_cause() {
+        use libc::{EACCES, EADDRNOTAVAIL, EHOSTUNREACH, EMSGSIZE, ENETUNREACH, EPERM};
+        let listener = Listener::bind("127.0.0.1:0", config()).await.unwrap();
+        for (code, cause) in [
+            (EPERM, "a firewall on this host"),
+            (EMSGSIZE, "MTU is too small"),
+            (EHOSTUNREACH, "the host is down"),
+            (ENETUNREACH, "no IPv4 route"),
+            (EADDRNOTAVAIL, "no IPv4 address"),
+            (EACCES, "broadcast"),
+        ] {
+            FAILURES.set([code; 2].into());
+            let error = Connection::connect(listener.local_addr().unwrap(), config()).await.unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
     }
 
     #[tokio::test]

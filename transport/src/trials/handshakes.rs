@@ -6,7 +6,7 @@ use crate::datagram::{MAX_BATCH, MAX_BATCH_PACKETS};
 use crate::endpoint::{Dialer, Dispatch, Endpoint};
 use crate::fuzz::rogue::{HOME, arrival, written};
 use crate::testing::at_ms;
-use crate::wire::{Hello, Rebuff, Reply};
+use crate::wire::{Hello, Rebuff, Reply, Reset};
 use crate::{Auth, Config, Error, Key, KeyPair, Time};
 
 /// A listener, and one client of it.
@@ -98,9 +98,13 @@ fn no_damage_to_a_handshake_spoils_it() {
         let welcome = scene.knock(HOME, &hello).unwrap();
         assert!(damaged(&welcome).all(|stray| matches!(scene.answer(&stray), Ok(None))));
         let confirmation = scene.confirmation(&welcome);
-        assert!(damaged(&confirmation).all(|stray| scene.knock(HOME, &stray).is_none()));
+        assert!(damaged(&confirmation).all(|stray| scene.knock(HOME, &stray).is_none_or(is_reset)));
         scene.accept(&confirmation);
     }
+}
+
+fn is_reset(reply: Vec<u8>) -> bool {
+    Reset::parse(&reply).is_ok()
 }
 
 fn is_welcome(reply: &[u8]) -> bool {
@@ -116,7 +120,7 @@ fn a_replayed_handshake_makes_no_second_connection() {
     let connection = scene.accept(&confirmation);
     scene.endpoint.forget(connection.id());
     assert_ne!(scene.knock(HOME, &hello), Some(welcome));
-    assert_eq!(scene.knock(HOME, &confirmation), None);
+    assert!(scene.knock(HOME, &confirmation).is_some_and(is_reset));
 }
 
 #[test]

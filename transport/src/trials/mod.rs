@@ -4,4 +4,5 @@ mod ecn;
 mod handshakes;
 mod keys;
 mod recorded;
+mod resets;
 mod rogues;

@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 
-use crate::connection::{Connection, Established};
-use crate::crypto::{self, Entropy, Initiator, Session, rebuff_digest};
+use crate::connection::{Connection, Established, Side};
+use crate::crypto::{self, Entropy, Initiator, ResetKey, Session, rebuff_digest};
+use crate::datagram::{Arrival, Route};
+use crate::endpoint::{Dispatch, Endpoint};
 use crate::fuzz::rogue::{HOME, arrival, seal, written};
 use crate::stream::ReceiveMemory;
 use crate::testing::ms;
@@ -38,7 +40,14 @@ fn recorded(name: &str, written: &[u8]) -> Vec<u8> {
 }
 
 fn parameters(id: ConnectionId, fast_aes: bool) -> Parameters {
-    Parameters { id, credit: 262_144, max_packet: 8972, idle_timeout: ms(30_000), fast_aes }
+    Parameters {
+        id,
+        credit: 262_144,
+        max_packet: 8972,
+        idle_timeout: ms(30_000),
+        fast_aes,
+        reset_token: None,
+    }
 }
 
 /// The client's session and the listener's.
@@ -70,7 +79,8 @@ fn converse(name: &str, client: Auth, listener: Auth, fast_aes: bool) {
 
     let (from, memory, entropy) =
         (arrival(Time::ZERO, HOME), ReceiveMemory::new(u64::MAX), Entropy::seeded(1));
-    let established = Established { session, route: from.route, rtt: ms(1), memory, entropy };
+    let established =
+        Established { side: Side::Listener, session, route: from.route, rtt: ms(1), memory, entropy };
     let mut connection = Connection::new(from.at, &Config::new(listener), established);
     for (part, number, offset, body, last) in
         [("first", 0, 0, "Hello, ", false), ("last", 1 << 22, 7, "world", true)]
@@ -119,6 +129,27 @@ fn rebuffs() {
             Reply::parse(&recorded(name, &written(|writer| reply.write(CLIENT, writer)))),
             Ok((CLIENT, reply))
         );
+    }
+}
+
+#[test]
+fn stateless_resets() {
+    let shared = Auth::from(text("shared-key").parse::<Key>().unwrap());
+    let route = Route { remote: "198.51.100.2:40000".parse().unwrap(), local: "192.0.2.1".parse().ok() };
+    let own = parameters(LISTENER, true);
+    let with_token = Parameters { reset_token: ResetKey::new(&shared, 5301).token(LISTENER, route), ..own };
+    let [without, with] = [own, with_token].map(|parameters| written(|writer| parameters.write(writer)));
+    recorded("shared.reset-token", with.strip_prefix(&without[..]).unwrap());
+    assert_eq!(Parameters::parse(&with), Ok(with_token));
+
+    for (name, auth) in [("shared", shared), ("open", Auth::open())] {
+        let mut restarted = Endpoint::new(Config::new(auth), Entropy::System).on_port(5301);
+        let (from, mut reply) = (Arrival { route, ..arrival(Time::ZERO, HOME) }, [0; 1200]);
+        let packet = bytes(&format!("{name}.first"));
+        let Dispatch::Reply(reset) = restarted.dispatch(from.at, &from, &packet, &mut reply) else {
+            panic!()
+        };
+        recorded(&format!("{name}.reset"), &reply[..reset.len]);
     }
 }
 

@@ -4,7 +4,9 @@ mod codec;
 mod frame;
 mod handshake;
 mod header;
+mod kind;
 mod parameters;
+mod reset;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +14,9 @@ pub(crate) use codec::{Malformed, Writer};
 pub(crate) use frame::{AckFrame, AckRanges, CloseKind, Frame, Frames, MAX_ACK_RANGE_BYTES, MAX_REASON};
 pub(crate) use handshake::{Cookie, HELLO_PREFIX, Hello, Mode, Rebuff, Refusal, Reply};
 pub(crate) use header::{AckEvery, CONTROL_HEADER, ConnectionId, Header, Payload, STREAM_HEADER, addressee};
+pub(crate) use kind::{is_sealed, is_vx};
 pub(crate) use parameters::Parameters;
+pub(crate) use reset::{Reset, ResetToken};
 
 pub(crate) const VERSION: u16 = 1;
 

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use super::ConnectionId;
 use super::codec::{Malformed, Reader, Writer};
+use super::{ConnectionId, ResetToken};
 
 const ID: u64 = 1;
 const CREDIT: u64 = 2;
 const MAX_PACKET: u64 = 3;
 const IDLE_TIMEOUT: u64 = 4;
 const FAST_AES: u64 = 5;
+const RESET_TOKEN: u64 = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Parameters {
@@ -21,6 +22,7 @@ pub struct Parameters {
     pub idle_timeout: Duration,
     /// Whether this end's CPU has AES instructions.
     pub fast_aes: bool,
+    pub reset_token: Option<ResetToken>,
 }
 
 impl Parameters {
@@ -33,11 +35,15 @@ impl Parameters {
         if self.fast_aes {
             writer.record(FAST_AES, |_| {});
         }
+        if let Some(token) = &self.reset_token {
+            writer.record(RESET_TOKEN, |body| body.bytes(token));
+        }
     }
 
     pub fn parse(encoded: &[u8]) -> Result<Self, Malformed> {
         let (mut id, mut credit, mut max_packet, mut idle_timeout, mut fast_aes) =
             (None, None, None, None, false);
+        let mut reset_token = None;
         let mut reader = Reader(encoded);
         while !reader.at_padding() {
             let (kind, mut body) = reader.record()?;
@@ -47,6 +53,7 @@ impl Parameters {
                 MAX_PACKET => max_packet = Some(body.varint()?),
                 IDLE_TIMEOUT => idle_timeout = Some(Duration::from_millis(body.varint()?)),
                 FAST_AES => fast_aes = true,
+                RESET_TOKEN => reset_token = Some(body.array()?),
                 _ => {}
             }
         }
@@ -56,6 +63,7 @@ impl Parameters {
             max_packet: max_packet.ok_or(Malformed)?,
             idle_timeout: idle_timeout.ok_or(Malformed)?,
             fast_aes,
+            reset_token,
         })
     }
 }

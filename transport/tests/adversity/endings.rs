@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 
 use vx_transport::netem::{End, Simulator, Traffic};
-use vx_transport::{Auth, Config, Error};
+use vx_transport::{Auth, Config, Error, Key};
 
 use crate::{assert_ends_well, ms, scene, secs};
 
@@ -96,18 +96,35 @@ fn a_twenty_second_outage_is_survived_from_any_packet_of_the_close() {
 }
 
 #[test]
-fn a_dead_or_restarted_peer_is_an_error_within_the_idle_timeout() {
+fn a_host_that_dies_is_an_error_within_the_idle_timeout() {
     let idle = Traffic::endless().on_off(ms(50), secs(1000));
     for (traffic, victim_is_client) in
         [(Traffic::endless(), true), (Traffic::endless(), false), (idle, true), (idle, false)]
     {
-        for crash in [Simulator::kill, Simulator::restart] {
-            let (mut sim, client) = scene(1, LINK, |flow| flow.send(traffic).reply(idle));
-            let victim = if victim_is_client { client } else { client.peer() };
+        let (mut sim, client) = scene(1, LINK, |flow| flow.send(traffic).reply(idle));
+        let victim = if victim_is_client { client } else { client.peer() };
+        sim.run_until(secs(2));
+        sim.kill(victim);
+        sim.run_to_end(secs(32) + ms(200));
+        assert_eq!(sim.report(victim.peer()).receiving, Some(Err(Error::TimedOut(secs(30)))));
+    }
+}
+
+#[test]
+fn a_restarted_listener_is_noticed_at_the_next_packet() {
+    let (busy, idle) = (Traffic::endless(), Traffic::endless().on_off(ms(50), secs(1000)));
+    let (keyed, open) = (Config::new(Key::generate()), Config::new(Auth::open()));
+    // An idle client's next packet is a keep-alive. Without a key, a reset has a second to be disproved.
+    for (config, traffic, limit) in
+        [(&keyed, busy, ms(2200)), (&keyed, idle, secs(6)), (&open, busy, ms(3200))]
+    {
+        for seed in 0..5 {
+            let (mut sim, client) =
+                scene(seed, LINK, |flow| flow.config(config.clone()).send(traffic).reply(idle));
             sim.run_until(secs(2));
-            crash(&mut sim, victim);
-            sim.run_to_end(secs(32) + ms(200));
-            assert_eq!(sim.report(victim.peer()).receiving, Some(Err(Error::TimedOut(secs(30)))));
+            sim.restart(client.peer());
+            sim.run_to_end(limit);
+            assert_eq!(sim.report(client).receiving, Some(Err(Error::Reset)), "{config:?}, {limit:?}");
         }
     }
 }

@@ -10,6 +10,8 @@ use vx_transport::{Config, Key};
 
 use crate::{assert_ends_well, ms, scene, secs};
 
+const RESET: u8 = 5;
+
 /// When each datagram of a transfer left, from whom, to where, and its size.
 type Trace = Vec<(Duration, End, SocketAddrV4, usize)>;
 type Forge = fn(&mut Rng, Vec<u8>) -> Vec<u8>;
@@ -23,7 +25,11 @@ fn transfer(forge: Forge) -> (Trace, u64) {
     });
     let ((log, logged), mut seen, mut rng) = (mpsc::channel(), Vec::new(), Rng::with_seed(1));
     sim.hook(move |datagram| {
-        log.send((datagram.at, datagram.from, datagram.to, datagram.payload.clone())).unwrap()
+        // A packet with a damaged id draws a reset, which would share the link.
+        datagram.discard = datagram.payload[0] == RESET;
+        if !datagram.discard {
+            log.send((datagram.at, datagram.from, datagram.to, datagram.payload.clone())).unwrap();
+        }
     });
     while sim.now() < secs(1) {
         sim.run_until(sim.now() + ms(1));

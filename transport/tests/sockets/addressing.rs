@@ -6,17 +6,11 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use vx_transport::{Config, Connection, Listener};
 
-use crate::{config, in_time, random_bytes};
+use crate::{config, cross, in_time, random_bytes};
 
 async fn connect(listener: &Listener, address: SocketAddr, config: &Config) -> (Connection, Connection) {
     let client = in_time(Connection::connect(address, config.clone())).await.unwrap();
     (client, in_time(listener.accept()).await.unwrap().0)
-}
-
-async fn cross(from: &mut Connection, to: &mut Connection) {
-    let (sent, mut read) = (random_bytes(1, 100_000), vec![0; 100_000]);
-    in_time(async { tokio::try_join!(from.write_all(&sent), to.read_exact(&mut read)) }).await.unwrap();
-    assert!(read == sent);
 }
 
 fn has_ipv6() -> bool {
@@ -61,6 +55,10 @@ async fn a_dual_stack_listener_serves_both_families() {
             cross(&mut client, &mut server).await;
             cross(&mut server, &mut client).await;
             assert_eq!((client.peer_addr().unwrap(), server.peer_addr().unwrap().ip()), (address, ip));
+            assert_eq!(
+                (client.local_addr().unwrap(), server.local_addr().unwrap()),
+                (server.peer_addr().unwrap(), address)
+            );
         }
     }
 }

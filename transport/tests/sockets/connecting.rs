@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use vx_transport::{Auth, Config, Connection, Error, Key, KeyPair, Listener};
 
-use crate::{config, in_time};
+use crate::{cause, config, in_time};
 
 async fn refusal(listening: Config, connecting: Config) -> Error {
     let listener = Listener::bind("127.0.0.1:0", listening).await.unwrap();
@@ -13,8 +13,7 @@ async fn refusal(listening: Config, connecting: Config) -> Error {
 }
 
 async fn failure(address: SocketAddr, config: Config) -> Error {
-    let error = in_time(Connection::connect(address, config)).await.unwrap_err();
-    Error::of(&error).expect("the transport's own error").clone()
+    cause(in_time(Connection::connect(address, config)).await.unwrap_err())
 }
 
 #[tokio::test]
@@ -30,14 +29,34 @@ async fn a_full_listener_says_so() {
     assert_eq!(refusal(config.clone(), config).await, Error::Busy);
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 #[tokio::test]
 async fn a_closed_port_is_named() {
-    // Connected elsewhere, the socket keeps the port ours while the system refuses others' datagrams.
-    let holder = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let holder = crate::closed_port();
     let address = holder.local_addr().unwrap();
-    holder.connect(address).unwrap();
     assert_eq!(failure(address, config()).await, Error::PortClosed);
+}
+
+#[tokio::test]
+async fn an_address_that_cannot_work_is_named() {
+    let from_ipv4 = config().local_address("127.0.0.1:0".parse().unwrap());
+    for (address, config, cause) in
+        [("127.0.0.1:0", config(), "lacks a port"), ("[::1]:9", from_ipv4, "is IPv4")]
+    {
+        let error = in_time(Connection::connect(address, config)).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::InvalidInput && error.to_string().contains(cause), "{error}");
+    }
+}
+
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
+#[tokio::test]
+async fn a_socket_can_be_tied_to_an_interface_that_exists() {
+    let (mut client, mut server) = crate::pair(config().bind_device("lo")).await;
+    crate::cross(&mut client, &mut server).await;
+    for name in ["", "lo\0", "no-such-device", "a-name-that-is-far-too-long"] {
+        let error = Listener::bind("127.0.0.1:0", config().bind_device(name)).await.unwrap_err();
+        assert!(error.to_string().contains(&format!("interface {name:?}")), "{error}");
+    }
 }
 
 #[tokio::test]

@@ -107,36 +107,40 @@ async fn nobody_waits_the_idle_timeout_for_a_close_to_be_answered() {
 }
 
 #[tokio::test]
-async fn a_controller_that_panics_is_an_error_at_both_ends() {
-    use vx_transport::congestion::{Ack, Controller, Loss, Path};
-    use vx_transport::units::Rate;
-
-    struct Faulty;
-
-    impl Controller for Faulty {
-        fn on_new_path(&mut self, _: &Path) {}
-        fn on_loss(&mut self, _: &Loss) {}
-
-        fn on_ack(&mut self, _: &Ack) {
-            panic!("on purpose");
-        }
-
-        fn window(&self) -> u64 {
-            0
-        }
-
-        fn pacing_rate(&self) -> Rate {
-            Rate::MAX
-        }
+async fn a_program_that_waits_until_idle_may_drop_its_connections_and_exit() {
+    let config = config();
+    let listener = Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();
+    let (address, sent) = (listener.local_addr().unwrap(), random_bytes(1, 100_000));
+    let frame = sent.clone();
+    let program = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        runtime.block_on(async {
+            for _ in 0..3 {
+                Connection::connect(address, config.clone()).await.unwrap().write_all(&frame).await.unwrap();
+            }
+            in_time(vx_transport::wait_idle()).await;
+        });
+    });
+    // These ends are on another runtime, and unread, so the program does not wait for them.
+    program.await.unwrap();
+    for _ in 0..3 {
+        let mut read = Vec::new();
+        in_time(listener.accept()).await.unwrap().0.read_to_end(&mut read).await.unwrap();
+        assert!(read == sent);
     }
+}
 
-    let (mut client, mut server) = pair(config()).await;
-    client.handle().set_controller(Box::new(Faulty));
-    assert!(in_time(tokio::io::copy(&mut tokio::io::repeat(0), &mut client)).await.is_err());
-    assert_eq!(
-        in_time(server.read_to_end(&mut Vec::new())).await.unwrap_err().kind(),
-        ErrorKind::ConnectionReset
-    );
+#[tokio::test]
+async fn both_ends_may_write_four_mib_and_shut_down_before_they_read() {
+    let exchange = async |mut connection: Connection| {
+        let (sent, mut read) = (random_bytes(1, 4 << 20), Vec::new());
+        connection.write_all(&sent).await.unwrap();
+        connection.shutdown().await.unwrap();
+        connection.read_to_end(&mut read).await.unwrap();
+        assert!(read == sent);
+    };
+    let (client, server) = pair(config()).await;
+    in_time(async { tokio::join!(exchange(client), exchange(server)) }).await;
 }
 
 #[tokio::test]
@@ -158,6 +162,12 @@ fn errors_have_the_kinds_that_tcp_gives() {
         (Error::Busy, ConnectionRefused),
         (Error::NoAnswer(Duration::ZERO), TimedOut),
         (Error::TimedOut(Duration::ZERO), TimedOut),
+        (Error::Stalled(Duration::ZERO), TimedOut),
+        (Error::BlockedLocally, PermissionDenied),
+        (Error::Prohibited, HostUnreachable),
+        (Error::MtuTooSmall, HostUnreachable),
+        (Error::Reset, ConnectionReset),
+        (Error::Panicked("\x1b[2J".into()), ConnectionAborted),
         (Error::WrongKey, PermissionDenied),
         (Error::WrongKindOfKey, PermissionDenied),
         (Error::WrongVersion(2), Unsupported),

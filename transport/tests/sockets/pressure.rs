@@ -57,7 +57,7 @@ async fn during_a_flood_of_hellos_a_transfer_goes_on_and_a_client_gets_in() {
     tokio::select! { () = flood => panic!("the flood outlasted them"), () = business => {} }
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 #[tokio::test]
 async fn a_small_socket_buffer_is_survived_and_reported() {
     use vx_transport::congestion::ControllerSpec;
@@ -110,10 +110,14 @@ async fn readers_that_stop_share_one_limit_on_memory() {
         servers.push(server);
     }
     tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    assert!((1..=LIMIT).contains(&listener.stats().receive_memory));
     assert!(servers.iter().map(|server| server.stats().buffered).sum::<u64>() <= LIMIT + 3 * FLOOR);
+    let mut finished = Vec::new();
     for mut server in servers {
         let mut rest = Vec::new();
         in_time(server.read_to_end(&mut rest)).await.unwrap();
         assert!(rest == sent[2 << 20..]);
+        finished.push(server);
     }
+    assert_eq!(listener.stats().receive_memory, 0, "streams that have ended hold no credit");
 }

@@ -1,8 +1,8 @@
-use std::fmt::{Debug, Write};
+use std::fmt::Write;
+use std::io;
 use std::sync::Mutex;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tracing::{Event, Metadata, Subscriber, field::Field, span};
 use vx_transport::{Auth, Config, Connection, Key, KeyPair, Listener};
 use zeroize::Zeroizing;
 
@@ -12,25 +12,15 @@ static LOG: Mutex<String> = Mutex::new(String::new());
 
 struct Logger;
 
-impl Subscriber for Logger {
-    fn event(&self, event: &Event<'_>) {
-        let mut line = String::new();
-        event.record(&mut |field: &Field, value: &dyn Debug| write!(line, "{field}={value:?} ").unwrap());
-        writeln!(LOG.lock().unwrap(), "{line}").unwrap();
+impl io::Write for Logger {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        LOG.lock().unwrap().push_str(&String::from_utf8_lossy(bytes));
+        Ok(bytes.len())
     }
 
-    fn enabled(&self, _: &Metadata<'_>) -> bool {
-        true
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
-
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
-    }
-
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
-    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
-    fn enter(&self, _: &span::Id) {}
-    fn exit(&self, _: &span::Id) {}
 }
 
 /// A client's and a listener's settings for each kind of key, and the secrets as text.
@@ -63,15 +53,20 @@ async fn converse(connecting: Config, listening: Config) -> (u16, String) {
 
 #[tokio::test]
 async fn the_log_tells_a_connections_story_and_neither_it_nor_debug_shows_a_key() {
-    tracing::subscriber::set_global_default(Logger).unwrap();
+    tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE).with_writer(|| Logger).init();
     for (connecting, listening, text) in kinds() {
         let (port, mut shown) = converse(connecting, listening).await;
         let log = LOG.lock().unwrap().clone();
         for event in ["connected", "closing"] {
-            assert!(log.contains(&format!("message={event} peer=127.0.0.1:{port} ")), "{event}");
+            let span = format!(" peer=127.0.0.1:{port}}}: ");
+            let is_in_span = |line: &str| line.contains(" connection{id=") && line.contains(&span);
+            assert!(
+                log.lines().any(|line| is_in_span(line) && line.contains(&format!(": {event} "))),
+                "{event}"
+            );
         }
         for event in ["refused a hello", "accepted a connection", "the peer closed"] {
-            assert!(log.contains(&format!("message={event} peer=127.0.0.1:")), "{event}");
+            assert!(log.contains(&format!(": {event} peer=127.0.0.1:")), "{event}");
         }
         write!(shown, "{log}{:?}{:?}", text.parse::<Key>(), text.parse::<KeyPair>()).unwrap();
         let bytes = &decode(&text)[..6];

@@ -40,7 +40,7 @@ pub(super) struct Sender {
     delivery: Delivery,
     /// Acknowledged, but not yet in an event for the controller.
     unreported: Carried,
-    ecn: EcnValidator,
+    pub ecn: EcnValidator,
     backoff: Backoff,
     circuit_breaker: CircuitBreaker,
     has_reported_timeout: bool,
@@ -70,13 +70,19 @@ pub(super) struct Burst {
 }
 
 impl Sender {
-    pub fn new(now: Time, config: &Config, rtt: Duration, packet_size: PacketSize) -> Self {
+    pub fn new(
+        now: Time,
+        config: &Config,
+        rtt: Duration,
+        packet_size: PacketSize,
+        controller: Box<dyn Controller>,
+    ) -> Self {
         let mut sender = Self {
             buffer: SendBuffer::default(),
             max_outstanding: config.max_window,
             packet_size,
             throttle: Throttle::new(now, config.rate_limit),
-            controller: (config.controller)(),
+            controller,
             path_since: now,
             ledger: Ledger::default(),
             rtt: Rtt::new(rtt),

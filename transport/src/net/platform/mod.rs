@@ -1,33 +1,17 @@
 //! All that differs between systems, and all of the crate's `unsafe`.
 //!
-//! Linux is tuned. Everywhere else gets `portable`, which Linux too uses without offload.
+//! Linux is tuned. Other systems get `portable` and `fallback`, and so does Linux with the feature
+//! `portable`, in order to test them.
 
-#[cfg(target_os = "linux")]
+#[cfg(any(not(target_os = "linux"), feature = "portable"))]
+mod fallback;
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 mod linux;
 pub(super) mod portable;
+mod reports;
 
-use std::time::Duration;
-
-#[cfg(target_os = "linux")]
+#[cfg(any(not(target_os = "linux"), feature = "portable"))]
+pub(super) use fallback::*;
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
 pub(super) use linux::*;
-#[cfg(not(target_os = "linux"))]
-pub(super) use portable::{missing::*, receive};
-
-use crate::datagram::Route;
-
-/// The most buffers that one call fills.
-pub(super) const MAX_SLOTS: usize = 32;
-
-/// What the system says about one filled buffer.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Received {
-    pub route: Route,
-    pub len: usize,
-    pub stride: usize,
-    /// The IP header's traffic class: the DSCP, where the system gives it, and the ECN field.
-    pub class: u8,
-    /// Since the Unix epoch.
-    pub stamp: Option<Duration>,
-    /// How many arrivals the socket has dropped so far, if any.
-    pub drops: Option<u32>,
-}
+pub(super) use reports::{IcmpError, MAX_SLOTS, Received};

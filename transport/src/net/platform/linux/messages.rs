@@ -17,13 +17,13 @@ use socket2::{MsgHdr, SockRef};
 use tokio::net::UdpSocket;
 
 use crate::datagram::{Route, Transmit};
-use crate::net::platform::{MAX_SLOTS, Received};
+use crate::net::platform::reports::{MAX_SLOTS, Received};
 
 /// Whether `receive` fills every slot that it can, so that fewer means no more are waiting.
 pub const FILLS_ALL_SLOTS: bool = true;
 
 /// Room for every control message that is enabled, aligned for `cmsghdr`.
-type Control = [usize; 192 / size_of::<usize>()];
+pub(super) type Control = [usize; 192 / size_of::<usize>()];
 
 /// Fills some of `slots`, and says what is in each.
 pub fn receive(
@@ -92,7 +92,7 @@ pub fn send(socket: &UdpSocket, transmit: &Transmit, bytes: &[u8]) -> Option<io:
     Some(SockRef::from(socket).sendmsg(&message, 0).map(drop))
 }
 
-fn address(sender: &sockaddr_in6) -> SocketAddr {
+pub(super) fn address(sender: &sockaddr_in6) -> SocketAddr {
     let port = u16::from_be(sender.sin6_port);
     if c_int::from(sender.sin6_family) == libc::AF_INET {
         // SAFETY: the kernel wrote a `sockaddr_in`, which is smaller and no more strictly aligned.

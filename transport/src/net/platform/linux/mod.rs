@@ -1,9 +1,11 @@
 //! What Linux offers beyond `quinn-udp`.
 
+mod icmp;
 mod messages;
 mod options;
 mod timer;
 
+pub use icmp::take_icmp_error;
 pub use messages::{FILLS_ALL_SLOTS, receive, send};
-pub use options::{bind_device, report_closed_ports, share_port, steer_by_lane, tune};
+pub use options::{bind_device, queue_icmp_errors, share_port, steer_by_lane, tune};
 pub use timer::PreciseTimer;

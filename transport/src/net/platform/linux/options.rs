@@ -13,11 +13,11 @@ pub fn tune(socket: SockRef<'_>, offload: bool) {
     let _ = set(&socket, libc::SOL_UDP, libc::UDP_GRO, &c_int::from(offload));
 }
 
-/// Lets ICMP errors fail the next call, as on a connected socket. The socket is not connected,
-/// so that the peer can move. The option of the other address family fails, harmlessly.
-pub fn report_closed_ports(socket: SockRef<'_>, enabled: bool) {
-    let _ = set(&socket, libc::IPPROTO_IP, libc::IP_RECVERR, &c_int::from(enabled));
-    let _ = set(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, &c_int::from(enabled));
+/// The socket is not connected, so that peers can move, and so gets ICMP errors only on request.
+/// The option of the other address family may fail, harmlessly.
+pub fn queue_icmp_errors(socket: SockRef<'_>) {
+    let _ = set(&socket, libc::IPPROTO_IP, libc::IP_RECVERR, &1);
+    let _ = set(&socket, libc::IPPROTO_IPV6, libc::IPV6_RECVERR, &1);
 }
 
 pub fn bind_device(socket: SockRef<'_>, name: &str) -> io::Result<()> {
