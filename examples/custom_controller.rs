@@ -1,5 +1,5 @@
 //! A congestion controller of one's own, tried in the simulator:
-//! `cargo run -p vx-transport --features netem --example custom_controller`.
+//! `cargo run --example custom_controller`.
 
 use std::time::Duration;
 

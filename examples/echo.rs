@@ -1,4 +1,4 @@
-//! An echo server, and one client of it: `cargo run -p vx-transport --example echo`.
+//! An echo server, and one client of it: `cargo run --example echo`.
 
 use std::io;
 

@@ -1,5 +1,5 @@
 //! A listener that knows its clients by their public keys:
-//! `cargo run -p vx-transport --example key_pairs`.
+//! `cargo run --example key_pairs`.
 
 use std::collections::HashSet;
 use std::io;

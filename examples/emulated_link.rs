@@ -1,5 +1,5 @@
 //! An application's own test, on real sockets across an emulated link:
-//! `cargo run -p vx-transport --features netem --example emulated_link`.
+//! `cargo run --example emulated_link`.
 //!
 //! In a project, turn `netem` on under `[dev-dependencies]` and make `main` a `#[tokio::test]`.
 
