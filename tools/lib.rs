@@ -1,4 +1,4 @@
-//! The code behind `vx-send`, `vx-recv` and `vx-lab`.
+//! The code behind `vx-send`, `vx-recv`, `vx-cp` and `vx-lab`.
 //!
 //! This library exists for those binaries and their tests, and is not a stable interface.
 //! Applications link `vx-transport`.

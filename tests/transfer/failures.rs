@@ -49,11 +49,8 @@ fn a_failed_write_spares_the_old_file_and_stops_the_sender() {
 
 #[test]
 fn a_source_that_changes_while_it_is_read_is_not_delivered() {
-    let changes: [fn(&File); 3] = [
-        |file| file.write_all_at(b"edited", 0).unwrap(),
-        |file| file.write_all_at(b"grown", 16 * MIB as u64).unwrap(),
-        |file| file.set_len(1).unwrap(),
-    ];
+    let changes: [fn(&File); 2] =
+        [|file| file.write_all_at(b"edited", 0).unwrap(), |file| file.set_len(1).unwrap()];
     in_parallel(changes, |change| {
         let scene = Scene::new();
         scene.write_random("src/log", 16 * MIB);

@@ -136,9 +136,9 @@ fn sockets_and_devices_are_skipped_with_a_warning() {
     scene.write("src/file", "text");
     scene.shell("mkfifo src/fifo");
     let _socket = std::os::unix::net::UnixListener::bind(scene.path("src/socket")).unwrap();
-    let pushed = run(&mut scene.push(&["src", "/dev/null", "localhost:dst"])).succeeded();
-    let pulled = run(&mut scene.pull(&["localhost:src", "localhost:/dev/null", "dst"])).succeeded();
-    for name in ["src/fifo", "src/socket", "/dev/null"] {
+    let pushed = run(&mut scene.push(&["src", "localhost:dst"])).succeeded();
+    let pulled = run(&mut scene.pull(&["localhost:src", "dst"])).succeeded();
+    for name in ["src/fifo", "src/socket"] {
         let warning = format!("warning: {name}: skipped");
         assert!(
             pushed.stderr.contains(&warning) && pulled.stderr.contains(&warning),

@@ -1,12 +1,15 @@
 //! What the tools say about themselves: help, usage errors, man pages and completions.
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::Context;
+use clap::error::{ContextKind, ContextValue};
 use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 
+use super::copy::operand::parse_remote;
 use super::logging;
 use crate::measure::view::print_failure;
 use crate::output::Output;
@@ -44,8 +47,8 @@ impl Manual {
     }
 }
 
-/// Reads the command line. With `-J`, even a usage error comes with a document.
-pub fn parse<Tool: Parser>() -> Result<Tool, ExitCode> {
+/// Reads the command line of `vx-send` or `vx-recv`. With `-J`, even a usage error comes with a document.
+pub fn parse_iperf3_style<Tool: Parser>() -> Result<Tool, ExitCode> {
     logging::start();
     let mut words: Vec<_> = std::env::args_os().collect();
     // Alone, clap's -V and iperf3's -v both ask for the version.
@@ -54,7 +57,12 @@ pub fn parse<Tool: Parser>() -> Result<Tool, ExitCode> {
     {
         *only = "--version".into();
     }
-    Tool::try_parse_from(words).map_err(|error| {
+    Tool::try_parse_from(&words).map_err(|mut error| {
+        if error.use_stderr() && is_meant_for_vx_cp(&words) {
+            let tip = "the flags here are iperf3's; vx-cp takes scp's and rsync's";
+            error.remove(ContextKind::SuggestedArg);
+            error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
+        }
         let _ = error.print();
         if !error.use_stderr() {
             return ExitCode::SUCCESS;
@@ -70,6 +78,31 @@ pub fn parse<Tool: Parser>() -> Result<Tool, ExitCode> {
 pub fn refuse(output: &Output, error: anyhow::Error) -> ExitCode {
     let _ = print_failure(output, &format!("{error:#}"));
     output.conclude(Err(error))
+}
+
+/// Whether a command line has a flag that only scp or rsync knows, or any flag beside a `HOST:PATH`.
+fn is_meant_for_vx_cp(words: &[OsString]) -> bool {
+    const FOREIGN: [&str; 10] = [
+        "-a",
+        "-z",
+        "-o",
+        "-r",
+        "--archive",
+        "--delete",
+        "--exclude",
+        "--include",
+        "--dry-run",
+        "--progress",
+    ];
+    let is_foreign =
+        |word: &OsString| FOREIGN.iter().any(|flag| word.as_encoded_bytes().starts_with(flag.as_bytes()));
+    // Addresses, links and controllers have colons too.
+    let is_remote = |[flag, word]: &[OsString; 2]| {
+        !["-c", "-B", "-T"].iter().any(|takes_text| flag == takes_text)
+            && !word.as_encoded_bytes().contains(&b'=')
+            && matches!(parse_remote(word.as_ref()), Ok(Some(_)))
+    };
+    words.iter().any(is_foreign) || words.array_windows().any(is_remote)
 }
 
 /// The kind of JSON that a command line asks for, although it cannot be parsed.

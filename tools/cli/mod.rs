@@ -1,9 +1,10 @@
-//! The command lines of `vx-send` and `vx-recv`.
+//! The command lines of `vx-send`, `vx-recv` and `vx-cp`.
 
-pub mod common;
+pub mod cp;
 pub mod recv;
 pub mod send;
 
+mod copy;
 mod iperf3;
 mod logging;
 mod manual;

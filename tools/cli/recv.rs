@@ -9,6 +9,7 @@ use anyhow::Context;
 use vx_transport::units::{Rate, parse_duration};
 use vx_transport::{Auth, Key, Listener};
 
+use super::copy::{self, RecvArgs};
 use super::iperf3::{self, Iperf3Flags};
 use super::manual::{self, Manual};
 use crate::connect::{DEFAULT_PORT, Keys, Tuning};
@@ -17,7 +18,7 @@ use crate::measure::limits::Limits;
 use crate::output::Output;
 use crate::runtime::{Threads, block_on, cancelled_on_interrupt};
 use crate::serve::{self, Policy};
-use crate::transfer::{self, Inbox, RecvArgs};
+use crate::transfer::Inbox;
 
 /// With a key, clients are trusted, and their number is bounded only for the sake of memory.
 const MAX_CLIENTS: usize = 256;
@@ -99,7 +100,7 @@ struct ListenArgs {
 }
 
 pub fn main() -> ExitCode {
-    let args: VxRecv = match manual::parse() {
+    let args: VxRecv = match manual::parse_iperf3_style() {
         Ok(args) => args,
         Err(status) => return status,
     };
@@ -118,7 +119,7 @@ pub fn main() -> ExitCode {
         return manual::refuse(&args.output, error);
     }
     if args.copy.is_transfer() {
-        return transfer::recv(args.copy, &args.tuning, &args.output);
+        return copy::recv(args.copy, &args.tuning, &args.output);
     }
     block_on(Threads::OnePerCore, async {
         let interrupt = cancelled_on_interrupt();
@@ -156,7 +157,7 @@ impl VxRecv {
         let given = if self.keys.open { None } else { self.keys.key()? };
         let made = (!self.keys.open && given.is_none()).then(Key::generate);
         let auth = given.or(made.clone()).map_or_else(Auth::open, Auth::from);
-        let policy = self.policy(Inbox::open(&self.copy)?);
+        let policy = self.policy(self.copy.inbox()?);
         let listener = self.bind(auth).await?;
         let address = listener.local_addr()?;
         if let Some(key) = made {

@@ -3,13 +3,13 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
+use super::copy::{self, SendArgs};
 use super::iperf3::{self, Iperf3Flags};
 use super::manual::{self, Manual};
 use super::test::TestArgs;
 use crate::connect::{Target, Tuning};
 use crate::error::usage;
 use crate::output::Output;
-use crate::transfer::{self, SendArgs};
 
 const USAGE: &str = "vx-send [OPTIONS] -c HOST
        vx-send [OPTIONS] --loopback LINK
@@ -55,7 +55,7 @@ struct VxSend {
 }
 
 pub fn main() -> ExitCode {
-    let args: VxSend = match manual::parse() {
+    let args: VxSend = match manual::parse_iperf3_style() {
         Ok(args) => args,
         Err(status) => return status,
     };
@@ -75,7 +75,7 @@ pub fn main() -> ExitCode {
         return manual::refuse(&output, usage("--open is for tests only: files need a key"));
     }
     match tuning.check_for_copy() {
-        Ok(()) => transfer::send(copy, &target, &tuning, &output),
+        Ok(()) => copy::send(copy, &target, &tuning, &output),
         Err(error) => manual::refuse(&output, error),
     }
 }

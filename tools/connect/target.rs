@@ -43,17 +43,20 @@ impl Target {
 
     /// The second half of [`connect`](Self::connect).
     pub async fn dial(&self, addresses: &[SocketAddr], config: Config) -> anyhow::Result<Connection> {
-        Connection::connect(addresses, config).await.map_err(|error| {
-            let advice = match Error::of(&error) {
-                Some(Error::PortClosed) => "; is vx-recv running there, and on this port?",
-                Some(Error::WrongKey) => "; VX_KEY or --key-file must hold the key that vx-recv has",
-                Some(Error::WrongKindOfKey) if self.keys.open => "; the listener wants its key, not --open",
-                Some(Error::WrongKindOfKey) => "; if the listener runs with --open, add --open here",
-                _ => "",
-            };
-            let host = self.host.as_deref().unwrap_or_default();
-            anyhow!("cannot connect to {host} port {}: {error}{advice}", self.port)
-        })
+        Connection::connect(addresses, config).await.map_err(|error| self.explain(&error))
+    }
+
+    /// Words a failure to connect, with its likely cause.
+    pub fn explain(&self, error: &std::io::Error) -> anyhow::Error {
+        let advice = match Error::of(error) {
+            Some(Error::PortClosed) => "; is vx-recv running there, and on this port?",
+            Some(Error::WrongKey) => "; VX_KEY or --key-file must hold the key that vx-recv has",
+            Some(Error::WrongKindOfKey) if self.keys.open => "; the listener wants its key, not --open",
+            Some(Error::WrongKindOfKey) => "; if the listener runs with --open, add --open here",
+            _ => "",
+        };
+        let host = self.host.as_deref().unwrap_or_default();
+        anyhow!("cannot connect to {host} port {}: {error}{advice}", self.port)
     }
 }
 

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
@@ -14,15 +15,37 @@ use super::stop::Miss;
 /// The unit of a fingerprint. Part of the protocol.
 pub const BLOCK: u64 = 128 << 10;
 
-static ZEROS: [u8; BLOCK as usize] = [0; _];
+pub static ZEROS: [u8; BLOCK as usize] = [0; _];
 
 /// Computes what both ends compare before a file is continued or skipped.
 pub struct Fingerprinter {
     block: Vec<u8>,
 }
 
+/// The digest in an `End` frame: of the content that was sent, and of the chunks that were not.
+#[derive(Default)]
+pub struct ContentHasher {
+    sent: blake3::Hasher,
+    copied: Option<blake3::Hasher>,
+}
+
+/// Whether it takes less space than its length, and so is worth searching for holes.
+pub fn is_sparse(metadata: &Metadata) -> bool {
+    metadata.blocks().saturating_mul(512) < metadata.len()
+}
+
+/// The stretches of `range` that are not holes.
+pub fn extents(file: &File, mut range: Range<u64>, is_sparse: bool) -> impl Iterator<Item = Range<u64>> {
+    std::iter::from_fn(move || {
+        let rest = Some(range.clone()).filter(|rest| !rest.is_empty())?;
+        let data = if is_sparse { first_data(file, rest)? } else { rest };
+        range.start = data.end;
+        Some(data)
+    })
+}
+
 /// The first stretch of `range` that is not a hole; `None` if it is all hole.
-pub fn first_data(file: &File, range: Range<u64>) -> Option<Range<u64>> {
+fn first_data(file: &File, range: Range<u64>) -> Option<Range<u64>> {
     let start = match seek(file, SeekFrom::Data(range.start)) {
         Ok(start) => start,
         Err(Errno::NXIO) => return None,
@@ -31,6 +54,21 @@ pub fn first_data(file: &File, range: Range<u64>) -> Option<Range<u64>> {
     };
     let end = seek(file, SeekFrom::Hole(start)).ok().filter(|&end| end > start).unwrap_or(range.end);
     (start < range.end).then(|| start..end.min(range.end))
+}
+
+impl ContentHasher {
+    pub fn add_sent(&mut self, data: &[u8]) {
+        self.sent.update(data);
+    }
+
+    pub fn add_copied(&mut self, chunk: &Digest) {
+        self.copied.get_or_insert_default().update(chunk);
+    }
+
+    pub fn finish(&self) -> Digest {
+        let sent = self.sent.finalize();
+        self.copied.clone().map_or(sent, |mut copied| copied.update(sent.as_bytes()).finalize()).into()
+    }
 }
 
 impl Fingerprinter {

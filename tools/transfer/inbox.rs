@@ -1,54 +1,58 @@
 //! What a listener does with clients that bring files or a stream.
 
+use std::future::pending;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{bail, ensure};
-use tokio::task::spawn_blocking;
 use vx_transport::Connection;
 
-use super::args::RecvArgs;
-use super::receiver::Destination;
-use super::session::{self, Job};
+use super::end;
+use super::greeting::check_version;
+use super::job::{Role, Rules, Task};
+use super::link::Link;
+use super::receiver::prepare_folder;
 use super::tally::Tally;
-use crate::cli::common::usage;
-use crate::message::{Greeting, Service};
+use crate::message::{Greeting, REFUSED, Service};
 
 /// The `--dir` or `--stdout` of a listener.
-pub struct Inbox(Kind);
+pub struct Inbox {
+    kind: Kind,
+    rules: Rules,
+}
 
 enum Kind {
-    Folder { path: PathBuf, compare: bool },
+    Folder(PathBuf),
     Stdout { taken: AtomicBool, succeeded: OnceLock<bool> },
 }
 
 impl Inbox {
-    /// `None` for a listener that takes only tests.
-    pub fn open(args: &RecvArgs) -> anyhow::Result<Option<Self>> {
-        Ok(match &args.dir {
-            Some(path) => {
-                Destination::open(path)?;
-                Some(Self(Kind::Folder { path: path.clone(), compare: args.checksum }))
-            }
-            None if args.checksum => return Err(usage("--checksum is for a pull or for --dir")),
-            None => args
-                .stdout
-                .then(|| Self(Kind::Stdout { taken: AtomicBool::new(false), succeeded: OnceLock::new() })),
-        })
+    /// Takes files into `path`, which is created if it is missing.
+    pub fn folder(path: PathBuf, rules: Rules) -> anyhow::Result<Self> {
+        prepare_folder(&path).map(|()| Self { kind: Kind::Folder(path), rules })
+    }
+
+    /// Takes one stream.
+    pub fn stdout(rules: Rules) -> Self {
+        Self { kind: Kind::Stdout { taken: AtomicBool::new(false), succeeded: OnceLock::new() }, rules }
     }
 
     /// Serves one client and closes or aborts its connection. Gives a summary for the log.
     pub async fn serve(&self, connection: Connection, greeting: Greeting) -> anyhow::Result<String> {
         let handle = connection.handle();
-        let job = match self.job_for(&greeting).await {
-            Ok(job) => job,
-            Err(reason) => return Err(session::refuse(&handle, reason).await),
+        let task = match self.role_for(&greeting) {
+            Ok(role) => Task { role, rules: self.rules.clone() },
+            Err(reason) => {
+                handle.abort(REFUSED, &format!("{reason:#}"));
+                handle.closed().await;
+                return Err(reason.context("refused"));
+            }
         };
         let tally = Arc::new(Tally::default());
-        let outcome = session::run(job, connection, Arc::clone(&tally)).await;
+        let (outcome, _) = end::run(task, Link::over_udp(connection, &tally), &tally, pending()).await;
         handle.closed().await;
-        if let Kind::Stdout { succeeded, .. } = &self.0 {
+        if let Kind::Stdout { succeeded, .. } = &self.kind {
             let _ = succeeded.set(outcome.is_ok());
         }
         outcome?;
@@ -61,26 +65,23 @@ impl Inbox {
 
     /// Whether the one stream of `--stdout` arrived whole; `None` until it has ended.
     pub fn stream_outcome(&self) -> Option<bool> {
-        match &self.0 {
+        match &self.kind {
             Kind::Stdout { succeeded, .. } => succeeded.get().copied(),
-            Kind::Folder { .. } => None,
+            Kind::Folder(_) => None,
         }
     }
 
-    async fn job_for(&self, greeting: &Greeting) -> anyhow::Result<Job> {
-        session::check_version(greeting)?;
-        match (&self.0, greeting.service) {
-            // Opened for each client, so that the folder may be moved away between them.
-            (Kind::Folder { path, compare }, Service::Files) => {
-                let path = path.clone();
-                let dir = spawn_blocking(move || Destination::open(&path)).await??;
-                Ok(Job::ReceiveFiles { dir, asked: None, compare: *compare })
+    fn role_for(&self, greeting: &Greeting) -> anyhow::Result<Role> {
+        check_version(greeting)?;
+        match (&self.kind, greeting.service) {
+            (Kind::Folder(path), Service::Files) => {
+                Ok(Role::Receive { target: path.clone(), asked: Vec::new() })
             }
             (Kind::Stdout { taken, .. }, Service::Stream) => {
                 ensure!(!taken.swap(true, Ordering::Relaxed), "this listener already has its one stream");
-                Ok(Job::ReceiveStream)
+                Ok(Role::ReceiveStream)
             }
-            (Kind::Folder { .. }, _) => bail!("this listener takes files; a stream needs vx-recv --stdout"),
+            (Kind::Folder(_), _) => bail!("this listener takes files; a stream needs vx-recv --stdout"),
             (Kind::Stdout { .. }, _) => bail!("this listener takes a stream; files need vx-recv --dir"),
         }
     }

@@ -37,8 +37,8 @@ pub fn receive(session: &Session, mut incoming: Incoming) -> Result<(), Stop> {
             Event::Frame(Frame::End { .. }) => {
                 return Err(anyhow!("the stream failed its BLAKE3 check").into());
             }
-            Event::Frame(Frame::Optional) | Event::Silence => {}
-            Event::Frame(_) => return Err(Stop::violation("a frame that has no place in a stream")),
+            Event::Frame(frame) => session.take_common(frame)?,
+            Event::Silence => {}
         }
     }
     if stdout.metadata().is_ok_and(|metadata| metadata.is_file()) {
@@ -82,8 +82,8 @@ fn await_done(session: &Session, mut incoming: Incoming, ended: &AtomicBool) -> 
         match incoming.next()? {
             Event::Frame(Frame::Progress { bytes }) => session.tally.arrived.set(bytes),
             Event::Frame(Frame::Done {}) if ended.load(Ordering::Acquire) => break,
-            Event::Frame(Frame::Optional) | Event::Silence => {}
-            Event::Frame(_) => return Err(Stop::violation("a frame out of turn")),
+            Event::Frame(frame) => session.take_common(frame)?,
+            Event::Silence => {}
         }
     }
     session.tally.confirm_stream();

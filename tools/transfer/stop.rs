@@ -1,4 +1,4 @@
-//! The two sizes of failure: of one entry, and of the whole session.
+//! The sizes of failure: of one entry, of the whole session, and of the way to the other end.
 
 use std::io;
 use std::sync::mpsc;
@@ -20,6 +20,11 @@ pub enum Miss {
     File(io::Error),
     Stop(Stop),
 }
+
+/// The way to the other end has failed, and not the copy: another attempt may succeed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Lost(pub String);
 
 impl Stop {
     /// The peer sent `what`, which the protocol forbids.
@@ -70,6 +75,12 @@ impl Miss {
 impl From<io::Error> for Miss {
     fn from(error: io::Error) -> Self {
         Self::File(error)
+    }
+}
+
+impl From<rustix::io::Errno> for Miss {
+    fn from(error: rustix::io::Errno) -> Self {
+        Self::File(error.into())
     }
 }
 

@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use serde::Serialize;
+use vx_transport::{Handle, Stats};
 
-use crate::cli::common::format_bytes;
+use super::frame::Placement;
+use crate::format::format_bytes;
 use crate::text::printable;
 
 /// How many errors, and how many warnings, a summary lists. All are counted and printed.
@@ -31,7 +33,19 @@ pub enum Item {
     },
 }
 
-type Observer = Box<dyn Fn(Severity, &str) + Send + Sync>;
+/// A line for the user, safe to print.
+#[derive(Clone, Copy, Debug)]
+pub enum Message<'a> {
+    Problem(Severity, &'a str),
+    /// How the copy is being carried.
+    Note(&'a str),
+    /// Something that has been copied or deleted.
+    Change(&'a str),
+    /// What ssh, or the host through it, has printed.
+    Ssh(&'a str),
+}
+
+type Observer = Box<dyn Fn(Message) + Send + Sync>;
 
 #[derive(Default)]
 pub struct Tally {
@@ -43,8 +57,16 @@ pub struct Tally {
     pub sent: Counter,
     /// Content read only to compare the two ends.
     pub checked: Counter,
+    /// How much less went out for being compressed.
+    pub saved: Counter,
     /// Whether `offered` is final.
     pub listed: AtomicBool,
+    /// Whether any frame has come from the other end in this attempt.
+    pub has_begun: AtomicBool,
+    /// As of the first attempt. An end without a revision does not tell.
+    pub placement: OnceLock<Placement>,
+    is_single_use: AtomicBool,
+    connection: Mutex<Option<Handle>>,
     summary: Mutex<Summary>,
     observer: Option<Observer>,
 }
@@ -62,6 +84,8 @@ pub struct Summary {
     pub links: u64,
     pub bytes: u64,
     pub bytes_sent: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub bytes_saved: u64,
     pub error_count: u64,
     pub errors: Vec<String>,
     pub warning_count: u64,
@@ -69,9 +93,63 @@ pub struct Summary {
 }
 
 impl Tally {
-    /// A tally that shows `observer` each error and warning as it comes.
-    pub fn observed(observer: impl Fn(Severity, &str) + Send + Sync + 'static) -> Self {
+    /// A tally that shows `observer` each message as it comes.
+    pub fn observed(observer: impl Fn(Message) + Send + Sync + 'static) -> Self {
         Self { observer: Some(Box::new(observer)), ..Self::default() }
+    }
+
+    pub fn tell(&self, message: Message) {
+        if let Some(observer) = &self.observer {
+            observer(message);
+        }
+    }
+
+    pub fn place(&self, placement: Placement) {
+        match placement {
+            Placement::Streaming => self.forbid_retry(),
+            _ => drop(self.placement.set(placement)),
+        }
+    }
+
+    /// For content that cannot be read again, or taken back.
+    pub fn forbid_retry(&self) {
+        self.is_single_use.store(true, Ordering::Relaxed);
+    }
+
+    pub fn may_retry(&self) -> bool {
+        !self.is_single_use.load(Ordering::Relaxed)
+    }
+
+    /// Forgets all that has been counted since `before`, as the next attempt will count it again.
+    pub fn restart(&self, before: &Summary) {
+        self.lock().clone_from(before);
+        self.offered.set(0);
+        self.arrived.set(0);
+        self.listed.store(false, Ordering::Relaxed);
+    }
+
+    pub fn set_connection(&self, connection: Option<Handle>) {
+        *self.connection.lock().unwrap_or_else(PoisonError::into_inner) = connection;
+    }
+
+    /// The figures of the UDP connection, while there is one.
+    pub fn connection_stats(&self) -> Option<Stats> {
+        self.connection.lock().unwrap_or_else(PoisonError::into_inner).as_ref().map(Handle::stats)
+    }
+
+    /// Adds the counts of a receiver on another host.
+    pub fn adopt(&self, theirs: &Summary) {
+        let ours = &mut *self.lock();
+        for (count, more) in [
+            (&mut ours.files, theirs.files),
+            (&mut ours.files_skipped, theirs.files_skipped),
+            (&mut ours.folders, theirs.folders),
+            (&mut ours.links, theirs.links),
+            (&mut ours.bytes, theirs.bytes),
+        ] {
+            *count = count.saturating_add(more);
+        }
+        self.sent.add(theirs.bytes_sent);
     }
 
     pub fn confirm(&self, item: Item) {
@@ -95,9 +173,7 @@ impl Tally {
 
     pub fn record(&self, severity: Severity, text: impl AsRef<[u8]>) {
         let text = printable(text);
-        if let Some(observer) = &self.observer {
-            observer(severity, &text);
-        }
+        self.tell(Message::Problem(severity, &text));
         let summary = &mut *self.lock();
         let (count, list) = match severity {
             Severity::Warning => (&mut summary.warning_count, &mut summary.warnings),
@@ -123,7 +199,7 @@ impl Tally {
     }
 
     pub fn summary(&self) -> Summary {
-        Summary { bytes_sent: self.sent.get(), ..self.lock().clone() }
+        Summary { bytes_sent: self.sent.get(), bytes_saved: self.saved.get(), ..self.lock().clone() }
     }
 
     fn lock(&self) -> MutexGuard<'_, Summary> {
@@ -158,11 +234,18 @@ impl fmt::Display for Summary {
             (0, sent) => write!(f, " ({sent} sent)")?,
             (skipped, sent) => write!(f, " ({skipped} up to date, {sent} sent)")?,
         }
+        if self.bytes_saved > self.bytes_sent / 10 {
+            write!(f, ", {} saved by compression", format_bytes(self.bytes_saved))?;
+        }
         if self.error_count > 0 {
             write!(f, ", {}", counted(self.error_count, "error"))?;
         }
         Ok(())
     }
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 pub fn counted(count: u64, noun: &str) -> String {

@@ -1,16 +1,18 @@
-//! Places in a tree, reached one component at a time and never through a symbolic link.
+//! Places in a tree, reached one component at a time, and through a symbolic link only on request.
 
 use std::collections::VecDeque;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use cap_std::ambient_authority;
 use cap_std::fs::{Dir, Metadata, MetadataExt};
-use rustix::fs::{Mode, OFlags, RawMode, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
 use crate::text::printable;
 
@@ -18,12 +20,20 @@ use crate::text::printable;
 const KEPT_OPEN: usize = 4;
 /// A path can be a megabyte long. A message keeps this much of its two ends.
 const MAX_SHOWN: usize = 2048;
+/// As many symbolic links in a row as Linux follows.
+const MAX_LINKS: usize = 40;
+
+/// Opens without the right to read, where the system can.
+#[cfg(target_os = "linux")]
+const UNREAD: OFlags = OFlags::PATH;
+#[cfg(not(target_os = "linux"))]
+const UNREAD: OFlags = OFlags::RDONLY;
 
 /// A folder by its name and parents. It holds no descriptor, so thousands can wait in a queue.
 #[derive(Debug)]
 pub struct Folder {
     parent: Option<Arc<Folder>>,
-    /// One component; for a root, the path that the user gave.
+    /// One component, unless the user gave it as a path or a symbolic link led to it.
     name: OsString,
     depth: usize,
 }
@@ -36,8 +46,8 @@ pub struct Place {
 }
 
 /// Opens folders. That is cheap when they come in the order of a walk.
-#[derive(Default)]
 pub struct Cursor {
+    follows_links: bool,
     /// The root of every folder asked for; without it, roots are opened by their paths.
     root: Option<Arc<Dir>>,
     /// The last folder opened, behind its nearest parents.
@@ -71,8 +81,9 @@ impl Folder {
         Arc::new(Self { depth: place.folder.depth + 1, parent: Some(place.folder), name: place.name })
     }
 
-    pub fn parent(&self) -> Option<&Arc<Self>> {
-        self.parent.as_ref()
+    /// `None` for a root.
+    pub fn place(&self) -> Option<Place> {
+        self.parent.as_ref().map(|parent| Place::new(parent, &self.name))
     }
 
     pub fn depth(&self) -> usize {
@@ -96,13 +107,19 @@ impl Place {
         Self::new(folder, "")
     }
 
-    /// `PATH: what`, safe to print.
-    pub fn complaint(&self, what: impl std::fmt::Display) -> String {
+    /// For messages only.
+    pub fn path(&self) -> PathBuf {
         let mut path = self.folder.path();
         if !self.name.is_empty() {
             path.push(&self.name);
         }
-        match path.as_os_str().as_bytes() {
+        path
+    }
+
+    /// `PATH: what`, safe to print.
+    pub fn complaint(&self, what: impl std::fmt::Display) -> String {
+        match self.path().as_os_str().as_bytes() {
+            b"" => format!(".: {what}"),
             long if long.len() > MAX_SHOWN => {
                 let (start, end) = (&long[..MAX_SHOWN / 2], &long[long.len() - MAX_SHOWN / 2..]);
                 format!("{}...{}: {what}", printable(start), printable(end))
@@ -113,8 +130,8 @@ impl Place {
 }
 
 impl Cursor {
-    pub fn beneath(root: Arc<Dir>) -> Self {
-        Self { root: Some(root), open: VecDeque::new() }
+    pub fn new(root: Option<Arc<Dir>>, follows_links: bool) -> Self {
+        Self { follows_links, root, open: VecDeque::new() }
     }
 
     pub fn open(&mut self, folder: &Arc<Folder>) -> io::Result<Arc<Dir>> {
@@ -133,7 +150,7 @@ impl Cursor {
             nearest = parent;
         };
         for folder in unopened.into_iter().rev() {
-            dir = Arc::new(Dir::from_std_file(open_at(&dir, &folder.name, OFlags::DIRECTORY)?));
+            dir = Arc::new(open_folder(&dir, &folder.name, self.link_flag())?);
             if self.open.len() == KEPT_OPEN {
                 self.open.pop_front();
             }
@@ -144,13 +161,40 @@ impl Cursor {
 
     /// Opens a regular file for reading.
     pub fn read(&mut self, place: &Place) -> io::Result<(File, Metadata)> {
-        let file = open_at(&*self.open(&place.folder)?, &place.name, OFlags::RDONLY)?;
+        let file = open_with(self.open(&place.folder)?, &place.name, OFlags::RDONLY | self.link_flag())?;
         let metadata = Metadata::from_file(&file)?;
         if metadata.is_file() {
             Ok((file, metadata))
         } else {
             Err(io::Error::other("it is no longer a file"))
         }
+    }
+
+    /// Describes what is at `place`, or what it leads to if links are followed.
+    pub fn stat(&mut self, place: &Place) -> io::Result<Metadata> {
+        let dir = self.open(&place.folder)?;
+        match dir.symlink_metadata(&place.name)? {
+            link if link.is_symlink() && self.follows_links => {
+                Metadata::from_file(&open_with(dir, &place.name, UNREAD)?)
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Where the symbolic links at `place` end, which need not exist.
+    pub fn resolve(&mut self, mut place: Place) -> io::Result<Place> {
+        for _ in 0..MAX_LINKS {
+            let Ok(target) = self.open(&place.folder)?.read_link_contents(&place.name) else {
+                return Ok(place);
+            };
+            let (parent, name) = target.parent().zip(target.file_name()).ok_or(Errno::ISDIR)?;
+            place = Place::new(&Folder::at(Place::new(&place.folder, parent.join("."))), name);
+        }
+        Err(Errno::LOOP.into())
+    }
+
+    fn link_flag(&self) -> OFlags {
+        if self.follows_links { OFlags::empty() } else { OFlags::NOFOLLOW }
     }
 
     fn open_root(&self, path: &OsStr) -> io::Result<Arc<Dir>> {
@@ -173,26 +217,6 @@ impl Attributes {
         let rounded = [1, 100, 1000].map(|step| self.nanoseconds / step * step);
         self.seconds == copy.seconds && rounded.contains(&copy.nanoseconds)
     }
-
-    pub fn are_kept_by(self, copy: Self) -> bool {
-        self.mode == copy.mode && self.time_is_kept_by(copy)
-    }
-
-    pub fn times(self) -> Timestamps {
-        Timestamps {
-            last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-            last_modification: Timespec { tv_sec: self.seconds, tv_nsec: self.nanoseconds as _ },
-        }
-    }
-
-    /// Sets the time, and the mode with the bits of `extra` added.
-    pub fn apply(self, to: impl rustix::fd::AsFd, extra: u16) -> io::Result<()> {
-        let timed = rustix::fs::futimens(&to, &self.times());
-        let permitted = rustix::fs::fchmod(&to, Mode::from_raw_mode(RawMode::from(self.mode | extra)));
-        timed.and(permitted).map_err(|error| {
-            io::Error::other(format!("cannot set its time and permissions: {}", io::Error::from(error)))
-        })
-    }
 }
 
 impl Stamp {
@@ -204,13 +228,36 @@ impl Stamp {
             changed: (metadata.ctime(), metadata.ctime_nsec()),
         }
     }
+
+    /// Whether only its times differ.
+    pub fn is_same_file(self, other: Self) -> bool {
+        (self.inode, self.size) == (other.inode, other.size)
+    }
 }
 
 /// Opens one component. cap-std would follow a link that stays inside `dir`; this follows none.
-/// Nor does it wait on a FIFO that has taken a file's place.
 pub fn open_at(dir: &Dir, name: &OsStr, flags: OFlags) -> io::Result<File> {
-    let flags = flags | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    open_with(dir, name, flags | OFlags::NOFOLLOW)
+}
+
+/// Also opens a drop box: a folder that may be written to but not listed.
+pub fn open_folder(dir: impl AsFd, name: &OsStr, flags: OFlags) -> io::Result<Dir> {
+    let open = |access| open_with(&dir, name, flags | access | OFlags::DIRECTORY).map(Dir::from_std_file);
+    match open(OFlags::RDONLY) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => open(UNREAD),
+        opened => opened,
+    }
+}
+
+/// Does not wait on a FIFO that has taken a file's place.
+fn open_with(dir: impl AsFd, name: &OsStr, flags: OFlags) -> io::Result<File> {
+    let flags = flags | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
     Ok(rustix::fs::openat(dir, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+}
+
+/// A path as it may be printed.
+pub fn shown(path: impl AsRef<OsStr>) -> String {
+    printable(path.as_ref().as_bytes())
 }
 
 /// The same at two ends only if they see the very same folder. Zero where that cannot be told.

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use clap::{Parser, Subcommand};
 use serde::Serialize;
 
-use crate::cli::common::Output;
+use crate::output::Output;
 
 /// See a congestion controller at work: in virtual time, on an emulated link, or in a model
 #[derive(Parser)]

@@ -9,7 +9,7 @@ use vx_transport::model::{DomainError, Fluid, Gains, Latecomers, Performance, St
 use vx_transport::units::{Rate, parse_duration};
 
 use super::Printer;
-use crate::cli::common::usage;
+use crate::error::usage;
 use crate::lab::outcome::fairness;
 use crate::lab::table::{Table, figure, percent};
 

@@ -8,9 +8,9 @@ use vx_transport::netem::{LinkSpec, Relay};
 use vx_transport::units::parse_duration;
 
 use super::{LINK_HELP, Printer};
-use crate::cli::common::{Threads, block_on, interrupted};
 use crate::lab::outcome::LinkSummary;
 use crate::lab::report::link_table;
+use crate::runtime::{Threads, block_on, interrupted};
 
 /// Put an emulated link in front of any UDP server
 ///

@@ -11,7 +11,7 @@ use vx_transport::netem::LinkSpec;
 use vx_transport::units::parse_duration;
 
 use super::{LINK_HELP, Printer};
-use crate::cli::common::usage;
+use crate::error::usage;
 use crate::lab::scenario::{self, Group, Population, Scenario, parse_packet};
 use crate::lab::{report, run};
 use crate::text::printable;

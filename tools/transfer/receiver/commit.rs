@@ -1,80 +1,28 @@
 //! Settles entries in order and in batches: sync the content, rename, sync the folders, confirm.
 
-use std::ffi::{OsStr, OsString};
+use std::collections::HashSet;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvError, TryRecvError};
 
-use cap_std::fs::{Dir, MetadataExt};
-use rustix::fs::{AtFlags, utimensat};
+use cap_std::fs::Dir;
+use rustix::fs::fchmod;
 
-use super::Shared;
+use super::delete::delete;
 use super::durable::sync_all;
-use super::partial::{Partial, name_for_link};
+use super::install::install;
+use super::metadata::{OWNER_ALL, mode_of, raw};
+use super::node;
+use super::shared::Shared;
+use super::steps::{Failure, Filled, Node, Occupant, Step, Verified, Written};
 use crate::transfer::frame::Frame;
 use crate::transfer::link::Outgoing;
 use crate::transfer::session::Session;
 use crate::transfer::stop::Stop;
 use crate::transfer::tally::{Item, Severity};
-use crate::transfer::tree::{Attributes, Cursor, Folder, Place};
-
-pub const OWNER_READ_WRITE: u16 = 0o600;
-/// On a folder it comes from the receiver's own parent folder, never from the sender, so it stays.
-const SETGID: u16 = 0o2000;
-
-/// What the inspector made of an entry.
-pub enum Step {
-    Enter {
-        place: Place,
-        is_new: bool,
-    },
-    Leave {
-        folder: Arc<Folder>,
-        attributes: Attributes,
-    },
-    Link {
-        place: Place,
-        attributes: Attributes,
-        target: OsString,
-    },
-    Skipped {
-        size: u64,
-    },
-    /// A file whose fate is the writer's next result.
-    Asked,
-    /// Without a failure of its own, it lies in a folder that failed.
-    Failed(Option<Failure>),
-    /// The end of the listing.
-    Last,
-}
-
-/// What the writer made of a file.
-pub enum Written {
-    Whole {
-        partial: Box<Partial>,
-        place: Place,
-        attributes: Attributes,
-        size: u64,
-        /// Whether it took its time and mode. If not it is still delivered, and then reported.
-        dressed: io::Result<()>,
-    },
-    Same {
-        size: u64,
-    },
-    Failed(Failure),
-}
-
-pub struct Failure {
-    pub place: Place,
-    pub reason: String,
-}
-
-enum Ready {
-    Step(Step),
-    File(Written),
-}
+use crate::transfer::tree::{Cursor, Place, shown};
 
 /// The inspector's steps, with the writer's result in the place of each `Asked`.
 struct Queue {
@@ -90,6 +38,11 @@ struct Committer<'a> {
     cursor: Cursor,
     /// The folders that this batch has changed.
     changed: Vec<Arc<Dir>>,
+    /// The folders that hold something for `--delete`.
+    cluttered: Vec<Filled>,
+    /// The number of the next entry, and of those that failed, to which no hard link may be made.
+    entry: u64,
+    failed: HashSet<u64>,
 }
 
 /// An entry that is in place. It is durable once its folder, if it changed one, has been synced.
@@ -106,8 +59,9 @@ pub fn run(
     results: Receiver<Written>,
 ) -> Result<(), Stop> {
     let mut queue = Queue { steps, results, awaits_result: false };
-    let (out, cursor) = (session.outgoing(), shared.destination.cursor());
-    let mut committer = Committer { session, shared, out, cursor, changed: Vec::new() };
+    let (out, cursor, (changed, cluttered, failed)) =
+        (session.outgoing(), shared.cursor(), Default::default());
+    let mut committer = Committer { session, shared, out, cursor, changed, cluttered, entry: 0, failed };
     loop {
         let mut batch = vec![queue.next()?];
         batch.extend(std::iter::from_fn(|| queue.try_next()).take(batch_size - 1));
@@ -116,27 +70,22 @@ pub fn run(
             let _ = session.pause();
             batch.extend(std::iter::from_fn(|| queue.try_next()).take(batch_size - batch.len()));
         }
-        let is_last = batch.pop_if(|ready| matches!(ready, Ready::Step(Step::Last))).is_some();
+        let last = batch.pop_if(|step| matches!(step, Step::Last(_)));
         let told = committer.commit(batch);
         // With the sender gone, files that arrived whole are still worth their names.
-        if is_last {
-            return told;
+        if let Some(Step::Last(top)) = last {
+            shared.is_complete.store(true, Ordering::Relaxed);
+            return told.and_then(|()| committer.conclude(top));
         }
     }
 }
 
-impl Failure {
-    pub fn here(place: &Place, error: &io::Error) -> Self {
-        Self { place: place.clone(), reason: format!("at the receiver: {error}") }
-    }
-}
-
 impl Queue {
-    fn next(&mut self) -> Result<Ready, RecvError> {
+    fn next(&mut self) -> Result<Step, RecvError> {
         self.take(Receiver::recv, Receiver::recv)
     }
 
-    fn try_next(&mut self) -> Option<Ready> {
+    fn try_next(&mut self) -> Option<Step> {
         self.take::<TryRecvError>(Receiver::try_recv, Receiver::try_recv).ok()
     }
 
@@ -144,27 +93,34 @@ impl Queue {
         &mut self,
         step: fn(&Receiver<Step>) -> Result<Step, E>,
         result: fn(&Receiver<Written>) -> Result<Written, E>,
-    ) -> Result<Ready, E> {
+    ) -> Result<Step, E> {
         if !self.awaits_result {
             match step(&self.steps)? {
                 Step::Asked => self.awaits_result = true,
-                step => return Ok(Ready::Step(step)),
+                step => return Ok(step),
             }
         }
         let written = result(&self.results)?;
         self.awaits_result = false;
-        Ok(Ready::File(written))
+        Ok(Step::Decided(written))
     }
 }
 
 impl Committer<'_> {
-    fn commit(&mut self, batch: Vec<Ready>) -> Result<(), Stop> {
-        let files = batch.iter().filter_map(|ready| match ready {
-            Ready::File(Written::Whole { partial, .. }) => Some(partial.file.as_fd()),
+    fn commit(&mut self, batch: Vec<Step>) -> Result<(), Stop> {
+        let files = batch.iter().filter_map(|step| match step {
+            Step::Decided(Written::Whole(verified)) => Some(verified.output.file().as_fd()),
             _ => None,
         });
         let mut synced = sync_all(&files.collect::<Vec<_>>()).into_iter();
-        let placed: Vec<_> = batch.into_iter().map(|ready| self.place(ready, &mut synced)).collect();
+        let mut placed = Vec::with_capacity(batch.len());
+        for step in batch {
+            placed.push(self.place(step, &mut synced));
+            if self.session.rules.is_archive() && placed.last().is_some_and(Result::is_err) {
+                self.failed.insert(self.entry);
+            }
+            self.entry += 1;
+        }
         let synced = sync_all(&self.changed.iter().map(|dir| dir.as_fd()).collect::<Vec<_>>());
         self.changed.clear();
 
@@ -179,83 +135,145 @@ impl Committer<'_> {
 
     fn place(
         &mut self,
-        ready: Ready,
+        step: Step,
         synced: &mut impl Iterator<Item = io::Result<()>>,
     ) -> Result<Placed, Option<Failure>> {
-        let (item, place, changed) = match ready {
-            Ready::Step(Step::Enter { place, is_new }) => {
-                let parent = is_new.then(|| self.cursor.open(&place.folder)).transpose();
-                (Item::Opening, place, parent)
+        let is_dry = self.session.rules.dry_run;
+        let is_folder = matches!(step, Step::Enter { .. });
+        let (item, place, is_changed) = match step {
+            Step::Enter { place, is_new } => (Item::Opening, place, Ok(is_new)),
+            Step::Leave(filled) => {
+                let (place, is_changed) = (Place::of(&filled.folder), self.finish_folder(&filled));
+                self.shared.unfinished().remove(&filled.entry);
+                self.put_off_deleting(*filled);
+                (Item::Folder, place, is_changed)
             }
-            Ready::Step(Step::Leave { folder, attributes }) => {
-                (Item::Folder, Place::of(&folder), self.finish_folder(&folder, attributes))
+            Step::Node { place, node, is_missing } => {
+                let is_changed = if is_missing { Ok(true) } else { self.node(&place, &node) };
+                let item = match *node {
+                    Node::HardLink { size, .. } => Item::File { size, skipped: true },
+                    _ => Item::Link,
+                };
+                (item, place, is_changed)
             }
-            Ready::Step(Step::Link { place, attributes, target }) => {
-                // Links have no lock, so the first try can lose a race with another copy.
-                let mut link = || self.link(&place, attributes, &target);
-                let changed = link().or_else(|_| link());
-                (Item::Link, place, changed)
+            Step::Decided(Written::Whole(verified)) => {
+                let named = synced.next().expect("one for each file").and_then(|()| self.file(&verified));
+                if named.is_err() {
+                    verified.output.remove();
+                }
+                (Item::File { size: verified.size, skipped: false }, verified.place, named.map(|()| true))
             }
-            Ready::File(Written::Whole { partial, place, attributes, size, dressed }) => {
-                let named =
-                    name(*partial, &place.name, attributes, synced.next().expect("one for each file"));
-                (Item::File { size, skipped: false }, place, named.and_then(|dir| dressed.and(Ok(Some(dir)))))
+            Step::Decided(Written::Differs { place, size }) => {
+                (Item::File { size, skipped: false }, place, Ok(true))
             }
-            Ready::Step(Step::Skipped { size }) | Ready::File(Written::Same { size }) => {
+            Step::Top => return Ok(Placed { item: Item::Folder, change: None }),
+            Step::Decided(Written::Same { size }) => {
                 return Ok(Placed { item: Item::File { size, skipped: true }, change: None });
             }
-            Ready::Step(Step::Failed(failure)) => return Err(failure),
-            Ready::File(Written::Failed(failure)) => return Err(Some(failure)),
-            Ready::Step(Step::Asked | Step::Last) => unreachable!("neither is part of a batch"),
+            Step::Failed(failure) => return Err(failure),
+            Step::Decided(Written::Failed(failure)) => return Err(Some(failure)),
+            Step::Asked | Step::Last(_) => unreachable!("neither is part of a batch"),
         };
-        let change = changed.map_err(|error| Failure::here(&place, &error))?.map(|dir| {
-            if !self.changed.last().is_some_and(|last| Arc::ptr_eq(last, &dir)) {
-                self.changed.push(dir);
-            }
-            (self.changed.len() - 1, place)
-        });
-        Ok(Placed { item, change })
+        let is_changed = is_changed.map_err(|error| Failure::here(&place, &error))?;
+        if is_changed && !matches!(item, Item::Folder) {
+            self.session.itemize(|| shown(place.path()) + if is_folder { "/" } else { "" });
+        }
+        if !is_changed || is_dry {
+            return Ok(Placed { item, change: None });
+        }
+        let dir = self.cursor.open(&place.folder).map_err(|error| Failure::here(&place, &error))?;
+        if !self.changed.last().is_some_and(|last| Arc::ptr_eq(last, &dir)) {
+            self.changed.push(dir);
+        }
+        Ok(Placed { item, change: Some((self.changed.len() - 1, place)) })
+    }
+
+    fn file(&mut self, verified: &Verified) -> io::Result<()> {
+        let dir = self.cursor.open(&verified.place.folder)?;
+        if let Occupant::Folder = verified.occupant {
+            self.remove_folder(&dir, &verified.place)?;
+        }
+        install(self.session, self.shared, &dir, verified)
+    }
+
+    fn node(&mut self, place: &Place, node: &Node) -> io::Result<bool> {
+        if matches!(node, Node::HardLink { first, .. } if self.failed.contains(first) || *first >= self.entry)
+        {
+            return Err(io::Error::other("the file of which it is another name was not copied"));
+        }
+        let dir = self.cursor.open(&place.folder)?;
+        if dir.symlink_metadata(&place.name).is_ok_and(|found| found.is_dir()) {
+            self.remove_folder(&dir, place)?;
+        }
+        node::make(self.session, self.shared, &dir, place, node)
+    }
+
+    /// As with rsync, a folder gives way if it is empty, or to `--delete`.
+    fn remove_folder(&mut self, dir: &Dir, place: &Place) -> io::Result<()> {
+        let rules = &self.session.rules;
+        if rules.is_archive() && rules.delete && !self.session.tally.has_errors() && self.failed.is_empty() {
+            let _ = delete(
+                self.session,
+                self.shared,
+                (&place.folder, place.folder.path()),
+                vec![place.name.clone()],
+            );
+        }
+        let is_gone = || rules.dry_run || dir.remove_dir(&place.name).is_ok() || !dir.exists(&place.name);
+        if rules.is_archive() && is_gone() { Ok(()) } else { Err(io::Error::other("a folder is in the way")) }
     }
 
     /// Comes after all of its contents, which would otherwise change its time or find it read-only.
-    fn finish_folder(
-        &mut self,
-        folder: &Arc<Folder>,
-        attributes: Attributes,
-    ) -> io::Result<Option<Arc<Dir>>> {
-        let dir = self.cursor.open(folder)?;
-        let found = dir.dir_metadata()?;
-        if attributes.are_kept_by(Attributes::of(&found)) {
-            return Ok(None);
+    fn finish_folder(&mut self, filled: &Filled) -> io::Result<bool> {
+        if self.session.rules.dry_run {
+            return Ok(false);
         }
-        attributes.apply(&dir, found.mode() as u16 & SETGID)?;
-        Ok(Some(dir))
+        let (dir, setter) = (self.cursor.open(&filled.folder)?, &self.shared.setter);
+        let found = dir.dir_metadata()?;
+        let wanted = setter.for_folder(&filled.listed, &found, filled.added).beyond(&found);
+        setter.report(self.session, &Place::of(&filled.folder), wanted.apply(&dir));
+        Ok(!wanted.is_plain())
     }
 
-    fn link(
-        &mut self,
-        place: &Place,
-        attributes: Attributes,
-        target: &OsStr,
-    ) -> io::Result<Option<Arc<Dir>>> {
-        let (dir, name) = (self.cursor.open(&place.folder)?, &place.name);
-        match dir.symlink_metadata(name) {
-            Err(_) => dir.symlink_contents(target, name)?,
-            Ok(found) if found.is_dir() => return Err(io::Error::other("a folder is in the way")),
-            Ok(found) if dir.read_link_contents(name).is_ok_and(|old| old.as_os_str() == target) => {
-                if attributes.time_is_kept_by(Attributes::of(&found)) {
-                    return Ok(None);
-                }
+    fn put_off_deleting(&mut self, mut filled: Filled) {
+        if !filled.extraneous.is_empty() {
+            // Its owner and extended attributes are set, and only its mode and time may need restoring.
+            filled.listed.extra = None;
+            self.cluttered.push(filled);
+        }
+    }
+
+    /// What is left once every entry has been settled.
+    fn conclude(&mut self, top: Option<Box<Filled>>) -> Result<(), Stop> {
+        if let Some(top) = top {
+            let finished = self.finish_folder(&top).map(drop);
+            self.shared.setter.report(self.session, &Place::of(&top.folder), finished);
+            self.put_off_deleting(*top);
+        }
+        if self.session.tally.has_errors() {
+            self.shared.destination.remove_if_empty();
+            if !self.cluttered.is_empty() {
+                self.session.announce(Severity::Warning, "nothing was deleted, because of the errors".into());
             }
-            Ok(_) => {
-                let beside = name_for_link(name);
-                let _ = dir.remove_file(&beside);
-                dir.symlink_contents(target, &beside)?;
-                dir.rename(&beside, &dir, name).inspect_err(|_| drop(dir.remove_file(&beside)))?;
+            return Ok(());
+        }
+        for Filled { folder, listed, extraneous, path, .. } in std::mem::take(&mut self.cluttered) {
+            let opened = self.cursor.open(&folder).and_then(|dir| Ok((mode_of(&dir.dir_metadata()?), dir)));
+            let opened = opened.ok().filter(|_| !self.session.rules.dry_run);
+            let _ = opened.as_ref().map(|(mode, dir)| fchmod(dir, raw(mode | OWNER_ALL)));
+            delete(self.session, self.shared, (&folder, path.into()), extraneous)?;
+            if let Some((mode, dir)) = opened {
+                let mut wanted = self.shared.setter.for_any(&listed);
+                wanted.mode = Some(mode);
+                let _ = wanted.apply(&dir);
+                self.shared.setter.report(
+                    self.session,
+                    &Place::of(&folder),
+                    sync_all(&[dir.as_fd()]).remove(0),
+                );
             }
         }
-        utimensat(&dir, name, &attributes.times(), AtFlags::SYMLINK_NOFOLLOW)?;
-        Ok(Some(dir))
+        Ok(())
     }
 
     fn settle(&mut self, verdicts: &[Result<Item, Option<Failure>>]) -> Result<(), Stop> {
@@ -263,7 +281,7 @@ impl Committer<'_> {
             match verdict {
                 Ok(item) => self.session.tally.confirm(*item),
                 Err(Some(Failure { place, reason })) => {
-                    self.session.tally.record(Severity::Error, place.complaint(reason));
+                    self.session.record(Severity::Error, place.complaint(reason))
                 }
                 Err(None) => {}
             }
@@ -278,22 +296,4 @@ impl Committer<'_> {
         }
         self.out.flush()
     }
-}
-
-/// Gives a partial file its name, if its content reached the disk.
-fn name(
-    partial: Partial,
-    name: &OsStr,
-    attributes: Attributes,
-    synced: io::Result<()>,
-) -> io::Result<Arc<Dir>> {
-    if let Err(error) = synced {
-        let _ = partial.remove();
-        return Err(error);
-    }
-    let (file, dir) = partial.rename(name)?;
-    if attributes.mode & OWNER_READ_WRITE != OWNER_READ_WRITE {
-        attributes.apply(file, 0)?;
-    }
-    Ok(dir)
 }

@@ -11,10 +11,16 @@ use rustix::io::Errno;
 const FEW: usize = 8;
 
 /// Makes each of `files` durable, or says why not.
+///
+/// One sync of the file system does the waiting. It may hide a file's write-back error, as it always
+/// does on overlayfs, so each file is still asked for its own.
 pub fn sync_all(files: &[BorrowedFd]) -> Vec<io::Result<()>> {
-    // After a failure too, each gets its own sync: that finds whose failure it is.
-    let is_done = files.len() > FEW && sync_file_systems(files).is_some();
-    files.iter().map(|&file| if is_done { Ok(()) } else { sync(file) }).collect()
+    if files.len() > FEW {
+        sync_file_systems(files);
+    }
+    let mut outcomes: Vec<_> = files.iter().map(|&file| sync(file)).collect();
+    flush_drives(files, &mut outcomes);
+    outcomes
 }
 
 /// Has the disk start on `range` now, so that the final sync has little left to wait for.
@@ -34,29 +40,54 @@ fn sync(file: BorrowedFd) -> io::Result<()> {
     match rustix::fs::fsync(file) {
         // Some file systems cannot sync a folder, and have no need to.
         Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
+        Err(Errno::BADF) => sync_drop_box(file),
         outcome => Ok(outcome?),
     }
 }
 
-/// One wait for each file system, however many files; `None` if that was not to be had.
-#[cfg(target_os = "linux")]
-fn sync_file_systems(files: &[BorrowedFd]) -> Option<()> {
-    /// ext4, XFS, Btrfs, F2FS, ZFS, overlayfs and tmpfs. On FUSE and CIFS, `syncfs` promises nothing.
-    const TRUSTED: [u32; 7] =
-        [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x2fc1_2fc1, 0x794c_7630, 0x0102_1994];
-    let mut devices = Vec::new();
-    for file in files {
-        let device = rustix::fs::fstat(file).ok()?.st_dev;
-        if !devices.contains(&device) {
-            TRUSTED.contains(&(rustix::fs::fstatfs(file).ok()?.f_type as u32)).then_some(())?;
-            rustix::fs::syncfs(file).ok()?;
-            devices.push(device);
+/// A folder that may not be read cannot be synced by itself, so its file system is.
+fn sync_drop_box(dir: BorrowedFd) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{Mode, OFlags, openat, syncfs};
+        if let Ok(unnamed) =
+            openat(dir, ".", OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty())
+        {
+            return Ok(syncfs(unnamed)?);
         }
     }
-    Some(())
+    let _ = dir;
+    rustix::fs::sync();
+    Ok(())
 }
 
-#[cfg(not(target_os = "linux"))]
-fn sync_file_systems(_: &[BorrowedFd]) -> Option<()> {
-    None
+/// The first of `files` on each device.
+#[cfg(any(target_os = "linux", target_vendor = "apple"))]
+fn one_for_each_device<'a>(files: &[BorrowedFd<'a>]) -> impl Iterator<Item = BorrowedFd<'a>> {
+    let mut devices = std::collections::HashSet::new();
+    files
+        .iter()
+        .copied()
+        .filter(move |file| rustix::fs::fstat(file).is_ok_and(|stat| devices.insert(stat.st_dev)))
+}
+
+fn sync_file_systems(files: &[BorrowedFd]) {
+    #[cfg(target_os = "linux")]
+    for file in one_for_each_device(files) {
+        let _ = rustix::fs::syncfs(file);
+    }
+    let _ = files;
+}
+
+/// On macOS `fsync` leaves data in the drive's cache, and `F_FULLFSYNC` empties that for all files.
+fn flush_drives(files: &[BorrowedFd], outcomes: &mut [io::Result<()>]) {
+    #[cfg(target_vendor = "apple")]
+    for file in one_for_each_device(files) {
+        match rustix::fs::fcntl_fullfsync(file) {
+            // Network file systems lack it.
+            Ok(()) | Err(Errno::INVAL | Errno::NOTSUP | Errno::NOTTY) => {}
+            Err(error) => outcomes.iter_mut().for_each(|outcome| *outcome = Err(error.into())),
+        }
+    }
+    let _ = (files, outcomes);
 }

@@ -1,290 +1,260 @@
 //! Holds each entry of the listing against what is here: skips it, refuses it, or asks for it.
 
-use std::collections::HashSet;
-use std::ffi::OsString;
-use std::fs::File;
-use std::io;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, Sender};
 
-use cap_std::fs::{Dir, DirBuilder, DirBuilderExt, Metadata, MetadataExt, Permissions, PermissionsExt};
+use cap_std::fs::{DirBuilder, DirBuilderExt};
 
-use super::Shared;
-use super::commit::{Failure, Step};
-use super::partial::{Partial, is_reserved};
-use crate::transfer::args::shown;
-use crate::transfer::content::{BLOCK, Fingerprinter};
-use crate::transfer::frame::{Basis, Frame, MAX_DEPTH, MAX_HELD, MAX_SPANS};
-use crate::transfer::link::Outgoing;
+use super::admission::Admission;
+use super::basis::Asker;
+use super::check::Checker;
+use super::delete::make_writable;
+use super::metadata::{Listed, OWNER_ALL, mode_of};
+use super::names::{Names, are_one};
+use super::node::components;
+use super::partial::is_reserved;
+use super::shared::Shared;
+use super::steps::{Failure, Filled, Node, Offer, Plan, Step};
+use crate::transfer::frame::{MAX_DEPTH, Placement};
 use crate::transfer::session::Session;
 use crate::transfer::stop::{Miss, Stop};
 use crate::transfer::tally::Severity;
-use crate::transfer::tree::{Attributes, Cursor, Folder, Place, Stamp};
-
-/// A file no larger than this arrives in one frame, so there is nothing to continue.
-const MIN_RESUMABLE: u64 = BLOCK;
-/// The least that one `Held` frame describes, and so about what a damaged byte costs.
-const MIN_SPAN: u64 = 8 * BLOCK;
-/// What the owner needs in order to fill a folder. Its true mode comes when it is full.
-const OWNER_ALL: u32 = 0o700;
-
-/// A frame of the listing.
-pub enum Offer {
-    Enter { name: OsString, identity: u64 },
-    Leave { attributes: Attributes },
-    File { name: OsString, attributes: Attributes, size: u64, compare: bool },
-    Link { name: OsString, attributes: Attributes, target: OsString },
-    Listed,
-}
-
-/// What the user of this end has asked for.
-pub struct Terms {
-    /// The names that may still arrive at the top; `None` for any.
-    pub asked: Option<HashSet<OsString>>,
-    pub compare: bool,
-}
-
-/// A file that has been asked for.
-pub struct Plan {
-    pub entry: u64,
-    pub place: Place,
-    pub attributes: Attributes,
-    pub holding: Option<Holding>,
-}
-
-/// What is here of a file, and has been described to the sender.
-#[derive(Clone, Copy)]
-pub struct Holding {
-    pub basis: Basis,
-    pub stamp: Stamp,
-    pub length: u64,
-}
+use crate::transfer::tree::{Cursor, Folder, Place, shown};
 
 struct Inspector<'a> {
     session: &'a Session,
     shared: &'a Shared,
-    terms: Terms,
-    plans: Sender<Plan>,
-    out: Outgoing,
+    admission: Admission,
+    files: Checker<'a>,
     cursor: Cursor,
-    fingerprinter: Fingerprinter,
+    /// The folder that the listing is in, those around it, and their path as the sender named them.
+    level: Level,
+    outer: Vec<Level>,
+    path: PathBuf,
+    /// The attributes of the folder whose contents go into the target.
+    top: Option<Listed>,
+}
+
+struct Level {
     folder: Arc<Folder>,
-    /// The depth of the folder that failed, while the listing is inside it.
-    failed_at: Option<usize>,
+    state: State,
+    entry: u64,
+    added: u16,
+    names: Names,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Existing,
+    Created,
+    /// A dry run would have made it.
+    Missing,
+    Failed,
 }
 
 pub fn run(
     session: &Session,
     shared: &Shared,
-    terms: Terms,
+    admission: Admission,
     offers: &Receiver<Offer>,
     plans: Sender<Plan>,
     steps: Sender<Step>,
 ) -> Result<(), Stop> {
-    let (out, cursor, fingerprinter) =
-        (session.outgoing(), shared.destination.cursor(), Fingerprinter::new());
-    let (folder, failed_at) = (Folder::root(""), None);
+    let (rules, destination) = (&session.rules, &shared.destination);
+    let state = match destination.placement {
+        Placement::Created if rules.dry_run => State::Missing,
+        _ => State::Existing,
+    };
+    let names = Names::new(Some(&destination.dir), rules.delete && state == State::Existing);
+    let level = Level { folder: Folder::root(""), state, entry: u64::MAX, added: 0, names };
+    let files =
+        Checker { session, shared, asker: Asker::new(session, shared, plans), cursor: shared.cursor() };
+    let (cursor, outer, path) = (shared.cursor(), Vec::new(), PathBuf::new());
     let mut inspector =
-        Inspector { session, shared, terms, plans, out, cursor, fingerprinter, folder, failed_at };
+        Inspector { session, shared, admission, files, cursor, level, outer, path, top: None };
     loop {
         session.check()?;
-        let offer = inspector.out.await_next(offers)?;
+        let offer = inspector.files.asker.out.await_next(offers)?;
         let is_last = matches!(offer, Offer::Listed);
         steps.send(inspector.inspect(offer)?)?;
         shared.inspected.fetch_add(1, Ordering::Release);
         if is_last {
-            return inspector.out.flush();
+            return inspector.files.asker.out.flush();
         }
-        inspector.out.flush_if_stale()?;
-    }
-}
-
-impl Holding {
-    /// How many `Held` frames describe it.
-    pub fn spans(self) -> usize {
-        self.length.div_ceil(self.span()) as usize
-    }
-
-    fn span(self) -> u64 {
-        self.length.div_ceil(MAX_SPANS).next_multiple_of(MIN_SPAN).max(MIN_SPAN)
+        inspector.files.asker.out.flush_if_stale()?;
     }
 }
 
 impl Inspector<'_> {
     fn inspect(&mut self, offer: Offer) -> Result<Step, Stop> {
+        let is_at_top = self.outer.is_empty();
         match offer {
-            Offer::Enter { name, identity } => {
-                let place = self.admit(name)?;
-                if self.folder.depth() == MAX_DEPTH {
-                    return Err(Stop::violation("a folder that lies too deep"));
-                }
-                let step = self.attempt(&place, |this| this.enter(&place, identity))?;
-                self.folder = Folder::at(place);
-                if let Step::Failed(_) = step {
-                    self.failed_at.get_or_insert(self.folder.depth());
-                }
+            Offer::Enter { .. } if self.outer.len() == MAX_DEPTH => {
+                Err(Stop::violation("a folder that lies too deep"))
+            }
+            Offer::Enter { name, identity, mode } => {
+                let mut entered = (State::Failed, 0);
+                let (place, step) = self.attempt(&name, |this, place| {
+                    entered = this.enter(place, identity, mode)?;
+                    Ok(Step::Enter { place: place.clone(), is_new: entered.0 != State::Existing })
+                })?;
+                self.step_into(place, &name, entered);
                 Ok(step)
             }
-            Offer::Leave { attributes } => {
-                let parent =
-                    self.folder.parent().ok_or_else(|| Stop::violation("a step out of the folder"))?.clone();
-                let folder = std::mem::replace(&mut self.folder, parent);
-                let has_failed = self.failed_at.is_some();
-                self.failed_at.take_if(|depth| *depth == folder.depth());
-                Ok(if has_failed { Step::Failed(None) } else { Step::Leave { folder, attributes } })
+            Offer::Leave(listed) => {
+                let outer = self.outer.pop().ok_or_else(|| Stop::violation("a step out of the folder"))?;
+                let step = self.leave(listed);
+                self.level = outer;
+                self.path.pop();
+                Ok(step)
             }
-            Offer::File { name, attributes, size, compare } => {
-                let (place, compare) = (self.admit(name)?, compare || self.terms.compare);
+            Offer::Top(listed) if is_at_top && self.admission.covers_target() => {
+                self.top = Some(listed);
+                Ok(Step::Top)
+            }
+            Offer::Top(_) => Err(Stop::violation("attributes for the target, which were not asked for")),
+            Offer::File { name, listed, size, compare } => {
                 self.session.tally.offered.add(size);
-                self.attempt(&place, |this| this.file(&place, attributes, size, compare))
+                let compare = compare || self.session.rules.compare;
+                let check = |this: &mut Self, place: &Place| match this.level.state {
+                    State::Missing => Ok(this.files.unsent(place, size)),
+                    _ => this.files.check(place, listed, size, compare),
+                };
+                Ok(self.attempt(&name, check)?.1)
             }
-            Offer::Link { name, attributes, target } => {
-                let place = self.admit(name)?;
-                self.attempt(&place, |_| Ok(Step::Link { place: place.clone(), attributes, target }))
+            Offer::Node { name, node } => {
+                if let Node::HardLink { path, .. } = &node
+                    && !components(path).is_some_and(|names| self.admission.covers(names[0]))
+                {
+                    return Err(Stop::violation("a hard link that could lead outside the copy"));
+                }
+                let (node, is_missing) = (Box::new(node), self.level.state == State::Missing);
+                Ok(self
+                    .attempt(&name, |_, place| Ok(Step::Node { place: place.clone(), node, is_missing }))?
+                    .1)
             }
-            Offer::Listed if self.folder.depth() > 0 => {
-                Err(Stop::violation("a listing that ends in a folder"))
-            }
+            Offer::Listed if !is_at_top => Err(Stop::violation("a listing that ends in a folder")),
             Offer::Listed => {
                 self.session.tally.listed.store(true, Ordering::Relaxed);
                 self.complain_of_silent_omissions();
-                Ok(Step::Last)
+                let top = self.top.take().map(|listed| self.leave(listed));
+                if let Some(Step::Failed(Some(Failure { place, reason }))) = &top {
+                    self.session.announce(Severity::Error, place.complaint(reason));
+                }
+                Ok(Step::Last(if let Some(Step::Leave(filled)) = top { Some(filled) } else { None }))
             }
         }
-    }
-
-    /// A pull takes each name that it asked for once, and no other.
-    fn admit(&mut self, name: OsString) -> Result<Place, Stop> {
-        if self.folder.depth() == 0 && self.terms.asked.as_mut().is_some_and(|asked| !asked.remove(&name)) {
-            return Err(Stop::violation(format_args!("{}, which was not asked for", shown(name))));
-        }
-        Ok(Place::new(&self.folder, name))
     }
 
     fn complain_of_silent_omissions(&self) {
         let summary = self.session.tally.summary();
-        for name in
-            self.terms.asked.iter().flatten().filter(|_| summary.error_count + summary.warning_count == 0)
-        {
+        for name in self.admission.missing().filter(|_| summary.error_count + summary.warning_count == 0) {
             self.session.announce(Severity::Error, format!("{}: the other end did not send it", shown(name)));
         }
     }
 
+    /// Finds the place for `name`, and does `work` there if the name can be had.
     fn attempt(
         &mut self,
-        place: &Place,
-        work: impl FnOnce(&mut Self) -> Result<Step, Miss>,
-    ) -> Result<Step, Stop> {
-        let outcome = match self.failed_at {
-            Some(_) => return Ok(Step::Failed(None)),
-            None if is_reserved(&place.name) => {
-                Err(Miss::because("it is the partial file of an unfinished copy"))
+        name: &OsStr,
+        work: impl FnOnce(&mut Self, &Place) -> Result<Step, Miss>,
+    ) -> Result<(Place, Step), Stop> {
+        let name = if self.outer.is_empty() { self.admission.admit(name)? } else { name.into() };
+        let place = Place::new(&self.level.folder, name);
+        if self.level.state == State::Failed {
+            return Ok((place, Step::Failed(None)));
+        }
+        let outcome = Miss::sort(self.claim(&place).and_then(|()| work(self, &place)))?;
+        let step = outcome.unwrap_or_else(|error| Step::Failed(Some(Failure::here(&place, &error))));
+        Ok((place, step))
+    }
+
+    fn claim(&mut self, place: &Place) -> Result<(), Miss> {
+        if is_reserved(&place.name) {
+            return Err(Miss::because("it is the partial file of an unfinished copy"));
+        }
+        for other in self.level.names.alike(&place.name).filter(|_| !self.session.rules.dry_run) {
+            if are_one(&*self.cursor.open(&place.folder)?, other, &place.name)? {
+                return Err(Miss::because(format!("this disk takes its name and {} for one", shown(other))));
             }
-            None => work(self),
-        };
-        Ok(Miss::sort(outcome)?.unwrap_or_else(|error| Step::Failed(Some(Failure::here(place, &error)))))
-    }
-
-    fn enter(&mut self, place: &Place, identity: u64) -> Result<Step, Miss> {
-        if identity != 0 && identity == self.shared.destination.identity {
-            return Err(Miss::because("a folder cannot be copied into itself"));
         }
-        let parent = self.cursor.open(&place.folder)?;
-        let created = parent.create_dir_with(&place.name, DirBuilder::new().mode(OWNER_ALL));
-        let Ok(found) = parent.symlink_metadata(&place.name) else {
-            return Err(created.err().unwrap_or(io::ErrorKind::NotFound.into()).into());
-        };
-        if found.is_symlink() {
-            return Err(Miss::because("a symbolic link is in the way, and is not followed"));
-        } else if !found.is_dir() {
-            return Err(Miss::because("a file is in the way"));
-        } else if found.mode() & OWNER_ALL != OWNER_ALL {
-            // If this fails, so does whatever needs it.
-            let _ = parent.set_permissions(&place.name, Permissions::from_mode(found.mode() | OWNER_ALL));
-        }
-        Ok(Step::Enter { place: place.clone(), is_new: created.is_ok() })
-    }
-
-    fn file(
-        &mut self,
-        place: &Place,
-        attributes: Attributes,
-        size: u64,
-        compare: bool,
-    ) -> Result<Step, Miss> {
-        let dir = self.cursor.open(&place.folder)?;
-        // First, because another copy may finish the target while this waits for its partial file.
-        let partial = if size > MIN_RESUMABLE { self.partial(&dir, place, size)? } else { None };
-        let existing = match dir.symlink_metadata(&place.name) {
-            Ok(found) if found.is_dir() => return Err(Miss::because("a folder is in the way")),
-            Ok(found) => Some(found).filter(|found| could_stay(found, attributes, size)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-            Err(error) => return Err(error.into()),
-        };
-        if !compare && existing.as_ref().is_some_and(|found| self.keep(place, found, attributes)) {
-            Partial::remove_stale(&dir, &place.name);
-            self.session.tally.arrived.add(size);
-            return Ok(Step::Skipped { size });
-        }
-        let holding = partial.or_else(|| {
-            let (file, found) = existing.filter(|_| compare).and_then(|_| self.cursor.read(place).ok())?;
-            Some((file, Holding { basis: Basis::Whole, stamp: Stamp::of(&found), length: found.len() }))
-        });
-        self.ask(place, attributes, holding)?;
-        Ok(Step::Asked)
-    }
-
-    fn partial(&mut self, dir: &Arc<Dir>, place: &Place, size: u64) -> Result<Option<(File, Holding)>, Miss> {
-        // The wait may be long, and the files before this one need not share it.
-        self.out.flush()?;
-        let Some(partial) = Partial::find(dir, place, self.session)?.filter(Partial::is_private) else {
-            return Ok(None);
-        };
-        let (length, stamp) = (partial.metadata.len().min(size), Stamp::of(&partial.metadata));
-        Ok((length > 0).then_some((partial.unlock(), Holding { basis: Basis::Partial, stamp, length })))
-    }
-
-    /// Whether a file of the right size has the right time, and has or can be given the right mode.
-    fn keep(&mut self, place: &Place, found: &Metadata, attributes: Attributes) -> bool {
-        let found = Attributes::of(found);
-        attributes.time_is_kept_by(found)
-            && (attributes.mode == found.mode
-                || self.cursor.read(place).and_then(|(file, _)| attributes.apply(file, 0)).is_ok())
-    }
-
-    fn ask(
-        &mut self,
-        place: &Place,
-        attributes: Attributes,
-        here: Option<(File, Holding)>,
-    ) -> Result<(), Stop> {
-        let (entry, holding) =
-            (self.shared.inspected.load(Ordering::Relaxed), here.as_ref().map(|here| here.1));
-        while holding.is_some() && self.shared.held.load(Ordering::Relaxed) > MAX_HELD {
-            self.out.flush()?;
-            self.session.pause()?;
-        }
-        self.shared.held.fetch_add(holding.map_or(0, Holding::spans), Ordering::Relaxed);
-        self.plans.send(Plan { entry, place: place.clone(), attributes, holding })?;
-
-        let Some((file, holding)) = here else {
-            return self.out.send(Frame::Want { entry, basis: Basis::Nothing, length: 0 });
-        };
-        self.out.send(Frame::Want { entry, basis: holding.basis, length: holding.length })?;
-        for index in 0..holding.spans() as u64 {
-            let (start, end) = (index * holding.span(), holding.length.min((index + 1) * holding.span()));
-            // What cannot be read gets a digest that matches nothing, and so is sent again.
-            let digest = Miss::sort(self.fingerprinter.fingerprint(&file, start..end, self.session))?;
-            self.out.send(Frame::Held { end, digest: digest.unwrap_or_default() })?;
-        }
+        self.level.names.add(&place.name);
         Ok(())
     }
-}
 
-/// A file with other links, perhaps from outside the folder, is replaced rather than adjusted.
-fn could_stay(found: &Metadata, attributes: Attributes, size: u64) -> bool {
-    found.is_file()
-        && found.len() == size
-        && (found.nlink() == 1 || attributes.are_kept_by(Attributes::of(found)))
+    /// Makes the folder if it is missing. Gives the permissions that it has only in order to be filled.
+    fn enter(&mut self, place: &Place, identity: u64, mode: Option<u16>) -> Result<(State, u16), Miss> {
+        let rules = &self.session.rules;
+        if identity != 0 && identity == self.shared.destination.identity {
+            return Err(Miss::because("a folder cannot be copied into itself"));
+        } else if self.level.state == State::Missing {
+            return Ok((State::Missing, 0));
+        }
+        let parent = self.cursor.open(&place.folder)?;
+        match self.cursor.stat(place) {
+            Ok(found) if found.is_dir() && rules.dry_run => return Ok((State::Existing, 0)),
+            Ok(found) if found.is_dir() => {
+                return Ok((State::Existing, make_writable(&parent, &place.name, mode_of(&found))));
+            }
+            // As with rsync, a folder replaces anything else.
+            Ok(_) if rules.is_archive() && rules.dry_run => {}
+            Ok(_) if rules.is_archive() => parent.remove_file(&place.name)?,
+            Ok(found) if found.is_symlink() => {
+                return Err(Miss::because("a symbolic link is in the way, and is not followed"));
+            }
+            Ok(_) => return Err(Miss::because("a file is in the way")),
+            Err(_) => {}
+        }
+        if rules.dry_run {
+            return Ok((State::Missing, 0));
+        }
+        let mode = mode.unwrap_or(OWNER_ALL);
+        match parent.create_dir_with(&place.name, DirBuilder::new().mode((mode | OWNER_ALL).into())) {
+            Ok(()) => Ok((State::Created, OWNER_ALL & !mode)),
+            // Another copy was quicker.
+            Err(_) if self.cursor.stat(place).is_ok_and(|found| found.is_dir()) => Ok((State::Existing, 0)),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn step_into(&mut self, place: Place, listed_name: &OsStr, (state, added): (State, u16)) {
+        let entry = self.shared.inspected.load(Ordering::Relaxed);
+        if state == State::Created {
+            self.shared.unfinished().insert(entry, place.clone());
+        }
+        let folder = Folder::at(place);
+        let dir = matches!(state, State::Existing | State::Created).then(|| self.cursor.open(&folder).ok());
+        let names =
+            Names::new(dir.flatten().as_deref(), self.session.rules.delete && state == State::Existing);
+        self.outer.push(std::mem::replace(&mut self.level, Level { folder, state, entry, added, names }));
+        self.path.push(listed_name);
+    }
+
+    fn leave(&mut self, listed: Listed) -> Step {
+        let Level { folder, state, entry, added, names } = &self.level;
+        let rules = &self.session.rules;
+        let extraneous = match state {
+            State::Failed => return Step::Failed(None),
+            State::Existing if rules.delete => {
+                self.cursor.open(folder).and_then(|dir| names.extraneous(&dir, !rules.dry_run))
+            }
+            _ => Ok(Vec::new()),
+        };
+        let extraneous: Vec<OsString> = match extraneous {
+            Ok(extraneous) => extraneous,
+            Err(error) => return Step::Failed(Some(Failure::here(&Place::of(folder), &error))),
+        };
+        let path = if extraneous.is_empty() { OsString::new() } else { self.path.clone().into() };
+        Step::Leave(Box::new(Filled {
+            folder: Arc::clone(folder),
+            listed,
+            added: *added,
+            entry: *entry,
+            extraneous,
+            path,
+        }))
+    }
 }

@@ -1,13 +1,16 @@
 //! The file beside a target that takes its content until all of it is there.
 //!
 //! Its name follows from the target's, so a later run finds it. Only the holder of its lock writes,
-//! renames or removes it, so two copies never mix.
+//! renames or removes it, so two copies never mix. Where another user's is in the way, it takes a
+//! second name that follows from the user as well.
 
 use std::ffi::{OsStr, OsString};
 use std::fmt::Display;
 use std::fs::{File, TryLockError};
 use std::io;
+use std::iter::{once, once_with};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -15,12 +18,14 @@ use cap_std::fs::{Dir, Metadata, MetadataExt};
 use rustix::fs::OFlags;
 use rustix::process::geteuid;
 
-use crate::transfer::args::shown;
 use crate::transfer::link::SILENCE;
 use crate::transfer::session::Session;
 use crate::transfer::stop::Miss;
 use crate::transfer::tally::Severity;
-use crate::transfer::tree::{Place, Stamp, open_at};
+use crate::transfer::tree::{Place, Stamp, open_at, shown};
+
+/// A file no larger than this arrives in one frame, so there is nothing to continue.
+pub const MIN_RESUMABLE: u64 = 128 << 10;
 
 /// The 1 is the version of the format: the target's first bytes, and nothing else.
 const PREFIX: &str = ".vx1-";
@@ -40,6 +45,7 @@ pub struct Partial {
 
 enum Attempt {
     Taken(Box<Partial>),
+    /// Or another user's, which this one may not open.
     Absent,
     Busy,
 }
@@ -53,52 +59,49 @@ pub fn is_reserved(name: &OsStr) -> bool {
 impl Partial {
     /// An empty partial file for `target`, once no other copy is writing one.
     pub fn create(dir: &Arc<Dir>, target: &Place, session: &Session) -> Result<Self, Miss> {
-        loop {
-            match Self::attempt(dir, name_for(&target.name), OFlags::CREATE | OFlags::EXCL) {
-                Ok(Attempt::Taken(partial)) if partial.metadata.len() == 0 => return Ok(*partial),
-                Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error.into()),
-                Ok(Attempt::Absent) => return Err(io::Error::from(io::ErrorKind::NotFound).into()),
-                other => drop(other),
-            }
-            if let Some(old) = Self::find(dir, target, session)? {
-                old.remove()?;
+        for name in names_for(&target.name) {
+            loop {
+                match Self::attempt(dir, name.clone(), OFlags::CREATE | OFlags::EXCL) {
+                    Ok(Attempt::Taken(partial)) if partial.metadata.len() == 0 => return Ok(*partial),
+                    Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error.into()),
+                    Ok(Attempt::Absent) => return Err(io::Error::from(io::ErrorKind::NotFound).into()),
+                    other => drop(other),
+                }
+                let is_gone = match Self::take(dir, &name, target, session)? {
+                    Some(old) => old.remove().is_ok(),
+                    None => !is_foreign(dir, &name),
+                };
+                if !is_gone {
+                    break;
+                }
+                session.check()?;
             }
         }
+        Err(Miss::because("other users' partial files of it are in the way"))
     }
 
-    /// The partial file for `target`, if there is one once no other copy is writing it.
+    /// The partial file for `target` that may be continued, once no other copy is writing it.
     pub fn find(dir: &Arc<Dir>, target: &Place, session: &Session) -> Result<Option<Self>, Miss> {
-        let mut waiting_since = Some(Instant::now());
-        loop {
-            match Self::attempt(dir, name_for(&target.name), OFlags::empty())? {
-                Attempt::Taken(partial) => return Ok(Some(*partial)),
-                Attempt::Absent => return Ok(None),
-                Attempt::Busy => session.pause()?,
-            }
-            // A copy whose sender has died lets go sooner than this.
-            if waiting_since.take_if(|since| since.elapsed() > 2 * SILENCE).is_some() {
-                session
-                    .announce(Severity::Warning, target.complaint("waiting for another copy of this name"));
-            }
-        }
+        Self::first(dir, target, session, Self::is_private)
     }
 
     /// The partial file for `target`, provided that it is still as it was at `stamp`.
     pub fn reclaim(dir: &Arc<Dir>, target: &Place, stamp: Stamp, session: &Session) -> Result<Self, Miss> {
-        let partial =
-            Self::find(dir, target, session)?.filter(|partial| Stamp::of(&partial.metadata) == stamp);
+        let partial = Self::first(dir, target, session, |partial| Stamp::of(&partial.metadata) == stamp)?;
         partial.ok_or_else(|| Miss::because("another copy of this name took over"))
     }
 
     /// Removes what an earlier run left of a `target` that needs no copy.
     pub fn remove_stale(dir: &Arc<Dir>, target: &OsStr) {
-        if let Ok(Attempt::Taken(partial)) = Self::attempt(dir, name_for(target), OFlags::empty()) {
-            let _ = partial.remove();
+        for name in names_for(target) {
+            if let Ok(Attempt::Taken(partial)) = Self::attempt(dir, name, OFlags::empty()) {
+                let _ = partial.remove();
+            }
         }
     }
 
     /// Whether continuing it can affect no other file, and show no other user the content.
-    pub fn is_private(&self) -> bool {
+    fn is_private(&self) -> bool {
         self.metadata.nlink() == 1 && self.metadata.uid() == geteuid().as_raw()
     }
 
@@ -113,17 +116,41 @@ impl Partial {
         self.file
     }
 
-    /// Replaces whatever has the name `target`; failing that, removes itself.
-    pub fn rename(self, target: &OsStr) -> io::Result<(File, Arc<Dir>)> {
-        if let Err(error) = self.dir.rename(&self.name, &self.dir, target) {
-            let _ = self.remove();
-            return Err(error);
-        }
-        Ok((self.file, self.dir))
+    /// Replaces whatever has the name `target`.
+    pub fn rename(&self, target: &OsStr) -> io::Result<()> {
+        self.dir.rename(&self.name, &self.dir, target)
     }
 
-    pub fn remove(self) -> io::Result<()> {
+    pub fn remove(&self) -> io::Result<()> {
         self.dir.remove_file(&self.name)
+    }
+
+    fn first(
+        dir: &Arc<Dir>,
+        target: &Place,
+        session: &Session,
+        is_wanted: impl Fn(&Self) -> bool,
+    ) -> Result<Option<Self>, Miss> {
+        let mut found =
+            names_for(&target.name).filter_map(|name| Self::take(dir, &name, target, session).transpose());
+        found.find(|partial| partial.as_ref().map_or(true, &is_wanted)).transpose()
+    }
+
+    /// Waits for the lock on `name`.
+    fn take(dir: &Arc<Dir>, name: &OsStr, target: &Place, session: &Session) -> Result<Option<Self>, Miss> {
+        let mut waiting_since = Some(Instant::now());
+        loop {
+            match Self::attempt(dir, name.into(), OFlags::empty())? {
+                Attempt::Taken(partial) => return Ok(Some(*partial)),
+                Attempt::Absent => return Ok(None),
+                Attempt::Busy => session.pause()?,
+            }
+            // A copy whose sender has died lets go sooner than this.
+            if waiting_since.take_if(|since| since.elapsed() > 2 * SILENCE).is_some() {
+                session
+                    .announce(Severity::Warning, target.complaint("waiting for another copy of this name"));
+            }
+        }
     }
 
     fn attempt(dir: &Arc<Dir>, name: OsString, flags: OFlags) -> io::Result<Attempt> {
@@ -132,8 +159,12 @@ impl Partial {
         let file = match open_at(dir, &name, flags | OFlags::RDWR) {
             Ok(file) => file,
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Attempt::Absent),
-            Err(error) if flags.is_empty() && dir.symlink_metadata(&name).is_ok() => {
-                return Err(in_the_way(&error));
+            Err(error) if flags.is_empty() => {
+                return match dir.symlink_metadata(&name) {
+                    Ok(found) if found.uid() != geteuid().as_raw() => Ok(Attempt::Absent),
+                    Ok(_) => Err(in_the_way(&error)),
+                    Err(_) => Err(error),
+                };
             }
             Err(error) => return Err(error),
         };
@@ -156,10 +187,26 @@ impl Partial {
     }
 }
 
-/// The name under which a new symbolic link waits to replace `target`. No file has this one, since
-/// no name holds a slash.
-pub fn name_for_link(target: &OsStr) -> OsString {
-    name_for(OsStr::from_bytes(&[target.as_bytes(), b"/"].concat()))
+fn is_foreign(dir: &Dir, name: &OsStr) -> bool {
+    dir.symlink_metadata(name).is_ok_and(|found| found.uid() != geteuid().as_raw())
+}
+
+/// A file without a name, for content whose target lies in a folder that takes no new files.
+pub fn spool() -> io::Result<File> {
+    let path = std::env::temp_dir().join(scratch_name());
+    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+    std::fs::remove_file(path).map(|()| file)
+}
+
+/// A reserved name that nothing else has, for something that lasts a moment.
+pub fn scratch_name() -> OsString {
+    name_with(&format!("{:032x}", fastrand::u128(..)))
+}
+
+/// The usual name, then this user's own. No target has the second as its first: none holds a slash.
+fn names_for(target: &OsStr) -> impl Iterator<Item = OsString> {
+    let own = move || [target.as_bytes(), format!("/{}", geteuid().as_raw()).as_bytes()].concat();
+    once(name_for(target)).chain(once_with(move || name_for(OsStr::from_bytes(&own()))))
 }
 
 fn name_for(target: &OsStr) -> OsString {
@@ -182,7 +229,7 @@ mod tests {
 
     #[test]
     fn only_true_names_are_reserved() {
-        assert!(is_reserved(&name_for(OsStr::new("a"))) && is_reserved(&name_for_link(OsStr::new("a"))));
+        assert!(is_reserved(&name_for(OsStr::new("a"))) && is_reserved(&scratch_name()));
         for name in [format!(".vx1-{}.part", "0".repeat(40)), ".vx1-a.part".into(), "a".into()] {
             assert!(!is_reserved(name.as_ref()), "{name}");
         }

@@ -1,61 +1,47 @@
-//! Reads the sender's frames: passes the listing on, and writes and verifies content.
+//! Reads the sender's frames: passes the listing on, and has content written and verified.
 
-use std::ffi::OsStr;
-use std::fs::Permissions;
-use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, Sender, SyncSender, TryRecvError};
+use std::time::{Duration, Instant};
 
-use super::Shared;
-use super::commit::{Failure, OWNER_READ_WRITE, Written};
-use super::durable::start_writeback;
-use super::inspect::{Holding, Offer, Plan};
+use cap_std::fs::MetadataExt;
+
+use super::file::Arriving;
+use super::listing::Listing;
 use super::partial::Partial;
+use super::shared::Shared;
+use super::steps::{Failure, Holding, Offer, Plan, Written};
 use crate::text::printable;
-use crate::transfer::frame::{Basis, Digest, Frame, WINDOW};
+use crate::transfer::frame::{Basis, Digest, Frame};
 use crate::transfer::link::{Event, Incoming};
 use crate::transfer::session::Session;
 use crate::transfer::stop::{Miss, Stop};
-use crate::transfer::tree::{Attributes, Cursor, Place, Stamp};
+use crate::transfer::tree::{Attributes, Cursor, Stamp};
 
-/// How much of a large file gathers before the disk is set to work on it.
-const WRITEBACK: u64 = 16 << 20;
+/// Long enough that the queues between the network and the disk do not show in a rate.
+const RATE_INTERVAL: Duration = Duration::from_millis(250);
 
 struct Writer<'a> {
     session: &'a Session,
     shared: &'a Shared,
-    offers: Sender<Offer>,
+    listing: Listing,
     plans: Receiver<Plan>,
     results: SyncSender<Written>,
     cursor: Cursor,
-    /// How many frames of the listing have come.
-    offered: u64,
-    is_listed: bool,
-    current: Option<Current>,
+    current: Option<Current<'a>>,
+    /// For chunks of an old file.
+    buffer: Vec<u8>,
+    /// When the rate was last taken, and how much had come by then.
+    sampled: (Instant, u64),
 }
 
 /// The file between its `Begin` and its `End`.
-struct Current {
+struct Current<'a> {
     entry: u64,
-    place: Place,
-    attributes: Attributes,
-    size: u64,
     position: u64,
-    /// Where the last write ended, and where the last write-back did.
-    written: u64,
-    flushed: u64,
-    hasher: blake3::Hasher,
-    state: State,
-}
-
-enum State {
-    Writing(Box<Partial>),
-    /// The sender has fallen silent, perhaps for good, so its next attempt may take the file over.
-    Released(Stamp),
-    /// Reported already. The rest of its content is dropped.
-    Failed,
+    size: u64,
+    /// `None` once it has failed. The rest of its content is dropped.
+    file: Option<Arriving<'a>>,
 }
 
 pub fn run(
@@ -66,70 +52,60 @@ pub fn run(
     plans: Receiver<Plan>,
     results: SyncSender<Written>,
 ) -> Result<(), Stop> {
-    let cursor = shared.destination.cursor();
+    let (listing, cursor, sampled) =
+        (Listing::new(offers), shared.cursor(), (Instant::now(), session.tally.sent.get()));
     let mut writer = Writer {
         session,
         shared,
-        offers,
+        listing,
         plans,
         results,
         cursor,
-        offered: 0,
-        is_listed: false,
         current: None,
+        buffer: Vec::new(),
+        sampled,
     };
     loop {
-        match incoming.next()? {
+        let event = incoming.next()?;
+        shared.is_sender_silent.store(matches!(event, Event::Silence), Ordering::Relaxed);
+        match event {
             Event::Frame(frame) => writer.take(frame)?,
-            Event::Silence => writer.release(),
+            Event::Silence => {
+                writer.current.iter_mut().flat_map(|current| &mut current.file).for_each(Arriving::release)
+            }
         }
     }
 }
 
 impl Writer<'_> {
     fn take(&mut self, frame: Frame) -> Result<(), Stop> {
+        let is_dry = self.session.rules.dry_run;
         match frame {
-            Frame::Enter { name, identity } => self.offer(Offer::Enter { name: name.get().into(), identity }),
-            Frame::Leave { attributes } => self.offer(Offer::Leave { attributes }),
-            Frame::File { name, attributes, size, compare } => {
-                self.offer(Offer::File { name: name.get().into(), attributes, size, compare })
-            }
-            Frame::Link { name, attributes, target } => {
-                let target = OsStr::from_bytes(target).into();
-                self.offer(Offer::Link { name: name.get().into(), attributes, target })
-            }
-            Frame::Listed {} => self.offer(Offer::Listed),
             Frame::Same { entry } => self.same(entry),
-            Frame::Begin { entry, attributes, size, offset } => self.begin(entry, attributes, size, offset),
-            Frame::Data(data) => self.advance(data.len() as u64, data),
-            Frame::Hole { length } => self.advance(length, &[]),
+            Frame::Differs { entry } if is_dry => {
+                let Plan { place, size, .. } = self.plan(entry)?;
+                Ok(self.results.send(Written::Differs { place, size })?)
+            }
+            Frame::Begin { entry, attributes, size, offset } if !is_dry => {
+                self.begin(entry, attributes, size, offset)
+            }
+            Frame::Data(data) => {
+                self.count_sent(data.len() as u64);
+                self.advance(data.len() as u64, |file, position, _| file.add_sent(position, data))
+            }
+            Frame::Hole { length } => self.advance(length, |_, _, _| Ok(())),
+            Frame::Copy { offset, length } => self
+                .advance(length, |file, position, buffer| file.add_copied(position, offset, length, buffer)),
             Frame::End { digest } => self.end(digest),
             Frame::Abandon { entry, reason } => self.abandon(entry, reason),
-            Frame::Notice { is_error, text } => {
-                self.session.tally.record_notice(is_error, text);
-                Ok(())
-            }
-            Frame::Optional => Ok(()),
-            _ => Err(Stop::violation("a frame that only a receiver sends")),
+            frame => self.listing.take(frame, self.session, self.shared),
         }
-    }
-
-    fn offer(&mut self, offer: Offer) -> Result<(), Stop> {
-        if self.is_listed {
-            return Err(Stop::violation("an entry after the end of the listing"));
-        }
-        self.is_listed = matches!(offer, Offer::Listed);
-        if !self.is_listed && self.offered - self.shared.settled.load(Ordering::Acquire) >= WINDOW {
-            return Err(Stop::violation("more entries than the window allows"));
-        }
-        self.offered += 1;
-        Ok(self.offers.send(offer)?)
     }
 
     /// The plan for `entry`, which must be the next file that was asked for.
     fn plan(&mut self, entry: u64) -> Result<Plan, Stop> {
         let plan = loop {
-            let is_inspected = self.shared.inspected.load(Ordering::Acquire) >= self.offered;
+            let is_inspected = self.shared.inspected.load(Ordering::Acquire) >= self.listing.offered;
             match self.plans.try_recv() {
                 Err(TryRecvError::Empty) if !is_inspected => self.session.pause()?,
                 Err(TryRecvError::Disconnected) if !is_inspected => return Err(Stop::Halted),
@@ -138,153 +114,134 @@ impl Writer<'_> {
         };
         let plan = plan.filter(|plan| plan.entry == entry && self.current.is_none());
         let plan = plan.ok_or_else(|| Stop::violation("a file out of turn"))?;
-        self.shared.held.fetch_sub(plan.holding.map_or(0, Holding::spans), Ordering::Relaxed);
+        self.shared.held.fetch_sub(plan.weight, Ordering::Relaxed);
         Ok(plan)
     }
 
     fn same(&mut self, entry: u64) -> Result<(), Stop> {
-        let Plan { place, attributes, holding: Some(Holding { basis: Basis::Whole, stamp, length }), .. } =
-            self.plan(entry)?
-        else {
-            return Err(Stop::violation("a match for a file that is not here"));
-        };
-        let kept = self.cursor.read(&place).and_then(|(file, found)| match Stamp::of(&found) == stamp {
-            true if attributes.are_kept_by(Attributes::of(&found)) => Ok(()),
-            true => attributes.apply(file, 0),
-            false => Err(io::Error::other("it changed while it was being compared")),
-        });
-        if let Ok(dir) = self.cursor.open(&place.folder) {
-            Partial::remove_stale(&dir, &place.name);
-        }
+        let plan = self.plan(entry)?;
+        let whole = plan.old.or(plan.holding).filter(|holding| holding.basis == Basis::Whole);
+        let Holding { stamp, length, .. } =
+            whole.ok_or_else(|| Stop::violation("a match for a file that is not here"))?;
+        let place = plan.place.clone();
+        let written = Miss::sort(self.keep(plan, stamp, length))?;
         self.session.tally.arrived.add(length);
-        Ok(self.results.send(match kept {
-            Ok(()) => Written::Same { size: length },
-            Err(error) => Written::Failed(Failure::here(&place, &error)),
-        })?)
+        Ok(self
+            .results
+            .send(written.unwrap_or_else(|error| Written::Failed(Failure::here(&place, &error))))?)
+    }
+
+    /// Makes do with the old file, whose content has proved to be right.
+    fn keep(&mut self, mut plan: Plan, stamp: Stamp, size: u64) -> Result<Written, Miss> {
+        let (session, setter) = (self.session, &self.shared.setter);
+        let (file, found) = self.cursor.read(&plan.place)?;
+        // A file with several names may have just been adjusted under another.
+        if Stamp::of(&found) != stamp && !(found.nlink() > 1 && Stamp::of(&found).is_same_file(stamp)) {
+            return Err(Miss::because("it changed while it was being compared"));
+        } else if session.rules.dry_run {
+            return Ok(Written::Same { size });
+        } else if plan.may_stay {
+            setter.report(session, &plan.place, setter.for_kept(&plan.listed).beyond(&found).apply(file));
+            Partial::remove_stale(&self.cursor.open(&plan.place.folder)?, &plan.place.name);
+            return Ok(Written::Same { size });
+        }
+        // Its other names must keep their attributes, so this one gets a copy.
+        plan.size = size;
+        let mut copy = Arriving::begin(session, &mut self.cursor, plan, 0)?;
+        match copy.duplicate(&file, &found, &mut self.buffer) {
+            Ok(()) => Ok(self.finish(copy)),
+            Err(miss) => {
+                copy.discard(None);
+                Err(miss)
+            }
+        }
     }
 
     fn begin(&mut self, entry: u64, attributes: Attributes, size: u64, offset: u64) -> Result<(), Stop> {
-        let Plan { place, holding, .. } = self.plan(entry)?;
-        let resumed = holding.filter(|holding| holding.basis == Basis::Partial && offset > 0);
-        if offset > size.min(resumed.map_or(0, |holding| holding.length)) {
+        let mut plan = self.plan(entry)?;
+        let resumable = plan.holding.filter(|holding| holding.basis == Basis::Partial);
+        if offset > size.min(resumable.map_or(0, |holding| holding.length)) {
             return Err(Stop::violation("the rest of a file whose start is not here"));
         }
-        let state = match Miss::sort(self.claim(&place, resumed.map(|holding| holding.stamp), offset))? {
-            Ok(partial) => State::Writing(Box::new(partial)),
-            Err(error) => self.fail(None, Failure::here(&place, &error))?,
-        };
+        (plan.listed.attributes, plan.size) = (attributes, size);
+        let place = plan.place.clone();
+        let file = Miss::sort(Arriving::begin(self.session, &mut self.cursor, plan, offset))?;
+        if let Err(error) = &file {
+            self.results.send(Written::Failed(Failure::here(&place, error)))?;
+        }
         self.session.tally.arrived.add(offset);
-        let (position, written, flushed, hasher) = (offset, offset, offset, blake3::Hasher::new());
-        self.current =
-            Some(Current { entry, place, attributes, size, position, written, flushed, hasher, state });
+        self.current = Some(Current { entry, position: offset, size, file: file.ok() });
         Ok(())
     }
 
-    /// A new partial file, or the one of `stamp` cut to `length`.
-    fn claim(&mut self, place: &Place, stamp: Option<Stamp>, length: u64) -> Result<Partial, Miss> {
-        let dir = self.cursor.open(&place.folder)?;
-        let Some(stamp) = stamp else { return Partial::create(&dir, place, self.session) };
-        let partial = Partial::reclaim(&dir, place, stamp, self.session)?;
-        partial.file.set_len(length)?;
-        // It may have been given the mode of an older, less private version.
-        let _ = partial.file.set_permissions(Permissions::from_mode(OWNER_READ_WRITE.into()));
-        Ok(partial)
-    }
-
-    /// Takes `length` bytes of content: `data`, or else a hole.
-    fn advance(&mut self, length: u64, data: &[u8]) -> Result<(), Stop> {
-        self.wake()?;
+    /// Takes `length` bytes of content, which `add` puts at the position that it is given.
+    fn advance(
+        &mut self,
+        length: u64,
+        add: impl FnOnce(&mut Arriving, u64, &mut Vec<u8>) -> Result<(), Miss>,
+    ) -> Result<(), Stop> {
         let current = self.current.as_mut().filter(|current| current.position + length <= current.size);
         let current = current.ok_or_else(|| Stop::violation("content outside a file"))?;
-        let offset = current.position;
+        let position = current.position;
         current.position += length;
-        self.session.tally.sent.add(data.len() as u64);
-        let State::Writing(partial) = &current.state else { return Ok(()) };
-
-        current.hasher.update(data);
-        if let Err(error) = partial.file.write_all_at(data, offset) {
-            let failure = Failure::here(&current.place, &error);
-            return self.fail_current(failure);
-        }
-        self.session.tally.arrived.add(length);
-        if !data.is_empty() {
-            current.written = current.position;
-        }
-        if current.written - current.flushed >= WRITEBACK {
-            start_writeback(&partial.file, current.flushed..current.written);
-            current.flushed = current.written;
+        if self.attempt(|file, buffer| add(file, position, buffer))? {
+            self.session.tally.arrived.add(length);
         }
         Ok(())
     }
 
     fn end(&mut self, digest: Digest) -> Result<(), Stop> {
-        self.wake()?;
-        let current = self.current.take().filter(|current| current.position == current.size);
-        let Current { place, attributes, size, written, hasher, state, .. } =
-            current.ok_or_else(|| Stop::violation("the end of a file that is not complete"))?;
-        let State::Writing(partial) = state else { return Ok(()) };
-        let verified = match hasher.finalize() == digest {
-            true if written < size => partial.file.set_len(size),
-            true => Ok(()),
-            false => Err(io::Error::other("it failed its BLAKE3 check")),
-        };
-        if let Err(error) = verified {
-            return self.fail(Some(*partial), Failure::here(&place, &error)).map(drop);
+        if self.current.as_ref().is_none_or(|current| current.position != current.size) {
+            return Err(Stop::violation("the end of a file that is not complete"));
         }
-        // The owner keeps the right to continue it, should this process die before the rename.
-        let dressed = attributes.apply(&partial.file, OWNER_READ_WRITE);
-        Ok(self.results.send(Written::Whole { partial, place, attributes, size, dressed })?)
+        self.attempt(|file, _| file.verify(digest))?;
+        let Some(file) = self.current.take().and_then(|current| current.file) else { return Ok(()) };
+        let written = self.finish(file);
+        Ok(self.results.send(written)?)
+    }
+
+    fn finish(&mut self, file: Arriving) -> Written {
+        Written::Whole(Box::new(
+            file.finish(&mut self.cursor, self.shared).expect("it has just been written to"),
+        ))
     }
 
     fn abandon(&mut self, entry: u64, reason: &[u8]) -> Result<(), Stop> {
-        let failure = |place| Failure { place, reason: printable(reason) };
-        let Some(current) = self.current.as_ref().filter(|current| current.entry == entry) else {
-            let place = self.plan(entry)?.place;
-            return self.fail(None, failure(place)).map(drop);
+        let place = if self.current.as_ref().is_some_and(|current| current.entry == entry) {
+            self.attempt(|_, _| Ok(()))?;
+            let Some(file) = self.current.take().and_then(|current| current.file) else { return Ok(()) };
+            let place = file.plan.place.clone();
+            file.discard(None);
+            place
+        } else {
+            self.plan(entry)?.place
         };
-        let failure = failure(current.place.clone());
-        self.wake()?;
-        self.fail_current(failure)?;
-        self.current = None;
-        Ok(())
+        Ok(self.results.send(Written::Failed(Failure { place, reason: printable(reason) }))?)
     }
 
-    fn release(&mut self) {
-        let Some(current) = &mut self.current else { return };
-        if let State::Writing(partial) = &current.state
-            && let Ok(stamp) = partial.stamp()
-        {
-            current.state = State::Released(stamp);
-        }
-    }
-
-    /// Undoes [`release`](Self::release).
-    fn wake(&mut self) -> Result<(), Stop> {
-        let Some(Current { state: State::Released(stamp), place, written, .. }) = &self.current else {
-            return Ok(());
-        };
-        let (stamp, place, written) = (*stamp, place.clone(), *written);
-        let state = match Miss::sort(self.claim(&place, Some(stamp), written))? {
-            Ok(partial) => State::Writing(Box::new(partial)),
-            Err(error) => self.fail(None, Failure::here(&place, &error))?,
-        };
-        if let Some(current) = &mut self.current {
-            current.state = state;
-        }
-        Ok(())
-    }
-
-    fn fail_current(&mut self, failure: Failure) -> Result<(), Stop> {
-        match self.current.as_mut().map(|current| std::mem::replace(&mut current.state, State::Failed)) {
-            Some(State::Writing(partial)) => self.fail(Some(*partial), failure).map(drop),
-            _ => Ok(()),
-        }
-    }
-
-    /// Reports a file at once, so that the sender stops, and frees its space for the files after it.
-    fn fail(&self, partial: Option<Partial>, failure: Failure) -> Result<State, Stop> {
-        let _ = partial.map(Partial::remove);
+    /// Does `work` on the current file, and says if that is still sound. A failure is reported at
+    /// once, so that the sender stops.
+    fn attempt(
+        &mut self,
+        work: impl FnOnce(&mut Arriving, &mut Vec<u8>) -> Result<(), Miss>,
+    ) -> Result<bool, Stop> {
+        let Some(Current { file: slot @ Some(_), .. }) = &mut self.current else { return Ok(false) };
+        let file = slot.as_mut().expect("just matched");
+        let outcome = Miss::sort(file.wake(&mut self.cursor).and_then(|()| work(file, &mut self.buffer)))?;
+        let Err(error) = outcome else { return Ok(true) };
+        let failure = Failure::here(&file.plan.place, &error);
+        slot.take().into_iter().for_each(|file| file.discard(Some(&error)));
         self.results.send(Written::Failed(failure))?;
-        Ok(State::Failed)
+        Ok(false)
+    }
+
+    fn count_sent(&mut self, length: u64) {
+        let (sent, (since, before)) = (&self.session.tally.sent, self.sampled);
+        sent.add(length);
+        if since.elapsed() >= RATE_INTERVAL {
+            let rate = (sent.get() - before) as f64 / since.elapsed().as_secs_f64();
+            self.shared.peak_rate.fetch_max(rate as u64, Ordering::Relaxed);
+            self.sampled = (Instant::now(), sent.get());
+        }
     }
 }

@@ -18,6 +18,7 @@ pub struct Entry {
     pub item: Item,
     /// Wanted by the receiver, and not yet sent whole.
     is_owed: bool,
+    xattrs: usize,
 }
 
 #[derive(Default)]
@@ -27,11 +28,21 @@ struct State {
     settled: u64,
     /// No entry before this one may be wanted any more.
     next_want: u64,
+    /// The bytes of the pending entries' extended attributes.
+    xattrs: usize,
 }
 
 impl Ledger {
-    pub fn offer(&self, place: Place, attributes: Attributes, item: Item) {
-        self.lock().pending.push_back(Entry { place, attributes, item, is_owed: false });
+    /// Gives the entry's number.
+    pub fn offer(&self, place: Place, attributes: Attributes, item: Item, xattrs: usize) -> u64 {
+        let mut state = self.lock();
+        state.pending.push_back(Entry { place, attributes, item, is_owed: false, xattrs });
+        state.xattrs += xattrs;
+        state.settled + state.pending.len() as u64 - 1
+    }
+
+    pub fn xattrs(&self) -> usize {
+        self.lock().xattrs
     }
 
     pub fn pending(&self) -> u64 {
@@ -83,7 +94,9 @@ impl Ledger {
     fn settle(&self) -> Result<Entry, Stop> {
         let mut state = self.lock();
         state.settled += 1;
-        state.pending.pop_front().ok_or_else(|| Stop::violation("a verdict on nothing"))
+        let entry = state.pending.pop_front().ok_or_else(|| Stop::violation("a verdict on nothing"))?;
+        state.xattrs -= entry.xattrs;
+        Ok(entry)
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {

@@ -2,57 +2,56 @@
 //!
 //! The last never waits for the other two, so the receiver can always get rid of what it has to say.
 
+mod delta;
 mod ledger;
+mod offer;
 mod read;
+mod requests;
 mod walk;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::{SyncSender, TrySendError, sync_channel};
 
 use self::ledger::Ledger;
-use self::read::Request;
-pub use self::walk::arrival_name;
-use super::frame::{Frame, MAX_HELD, MAX_SPANS, WINDOW};
+use self::requests::{Request, Requester, Want};
+use super::chunks::{CHUNK_SIZES, parse_list};
+use super::frame::{Frame, Malformed};
 use super::link::{Event, Incoming};
 use super::session::Session;
 use super::stop::Stop;
 use super::tally::Severity;
 use crate::text::printable;
 
-/// More than a receiver that keeps to the protocol can have asked for at once.
-const MAX_REQUESTS: usize = WINDOW as usize + MAX_HELD + MAX_SPANS as usize + 1;
-
-pub fn start(session: &Session, incoming: Incoming, sources: Vec<PathBuf>, compare: bool) {
+pub fn start(session: &Session, incoming: Incoming, sources: Vec<PathBuf>) {
     let ledger = Arc::new(Ledger::default());
-    let (requests, requested) = sync_channel(MAX_REQUESTS);
+    let (requester, requests) = requests::queue();
     let (for_walk, for_read) = (Arc::clone(&ledger), Arc::clone(&ledger));
-    session.assist("walk", move |session| walk::run(&session, &for_walk, &sources, compare));
-    session.assist("read", move |session| read::run(&session, &for_read, &requested));
-    session.lead("replies", move |session| take_replies(&session, &ledger, incoming, &requests));
+    session.assist("walk", move |session| walk::run(&session, &for_walk, sources));
+    session.assist("read", move |session| read::run(&session, &for_read, requests));
+    session.lead("replies", move |session| take_replies(&session, &ledger, incoming, &requester));
 }
 
 fn take_replies(
     session: &Session,
     ledger: &Ledger,
     mut incoming: Incoming,
-    requests: &SyncSender<Request>,
+    requests: &Requester,
 ) -> Result<(), Stop> {
     let tally = &session.tally;
-    let request = |request| match requests.try_send(request) {
-        Ok(()) => Ok(()),
-        Err(TrySendError::Full(_)) => Err(Stop::violation("more requests than the window allows")),
-        Err(TrySendError::Disconnected(_)) => Err(Stop::Halted),
-    };
     loop {
         let Event::Frame(frame) = incoming.next()? else { continue };
         match frame {
-            Frame::Want { entry, basis, length } => {
+            Frame::Want { entry, basis, length, chunk_size } => {
+                if chunk_size.is_some_and(|size| !size.is_power_of_two() || !CHUNK_SIZES.contains(&size)) {
+                    return Err(Malformed::Range.into());
+                }
                 ledger.want(entry)?;
-                request(Request::Want { entry, basis, length })?;
+                requests.push(Request::Want(Want { entry, basis, length, chunk_size }))?;
             }
-            Frame::Held { end, digest } => request(Request::Held { end, digest })?,
+            Frame::Held { end, digest } => requests.push(Request::Held { end, digest })?,
+            Frame::Chunks { list } => requests.push(Request::Chunks(parse_list(list.0)?))?,
+            Frame::Described { size, digest } => requests.push(Request::Described { size, digest })?,
             Frame::Confirmed { count } => {
                 for _ in 0..count {
                     tally.confirm(ledger.confirm()?);
@@ -66,10 +65,8 @@ fn take_replies(
                 }
             }
             Frame::Progress { bytes } => tally.arrived.set(bytes),
-            Frame::Notice { is_error, text } => tally.record_notice(is_error, text),
             Frame::Done {} if tally.listed.load(Ordering::Acquire) && ledger.pending() == 0 => return Ok(()),
-            Frame::Optional => {}
-            _ => return Err(Stop::violation("a frame out of turn")),
+            frame => session.take_common(frame)?,
         }
     }
 }

@@ -4,31 +4,27 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::mpsc::Receiver;
 
-use cap_std::fs::{Metadata, MetadataExt};
+use cap_std::fs::Metadata;
 
+use super::delta::OldFile;
 use super::ledger::Ledger;
-use crate::transfer::content::{Fingerprinter, first_data};
-use crate::transfer::frame::{Basis, Digest, Frame};
+use super::requests::{Request, Requests, Want};
+use crate::transfer::chunks::{Chunk, Chunker};
+use crate::transfer::content::{ContentHasher, Fingerprinter, extents, is_sparse};
+use crate::transfer::frame::{Basis, Digest, Frame, MAX_CHUNKS, MAX_SPANS};
 use crate::transfer::link::{CHUNK, Outgoing};
 use crate::transfer::session::Session;
 use crate::transfer::stop::{Miss, Stop};
-use crate::transfer::tally::Item;
-use crate::transfer::tree::{Attributes, Cursor, Stamp};
+use crate::transfer::tally::{Item, Severity};
+use crate::transfer::tree::{Attributes, Cursor, Place, Stamp};
 
 const CHANGED: &str = "it changed while it was being read";
-
-/// A `Want` frame, or one of the `Held` frames behind it.
-pub enum Request {
-    Want { entry: u64, basis: Basis, length: u64 },
-    Held { end: u64, digest: Digest },
-}
 
 struct Reader<'a> {
     session: &'a Session,
     ledger: &'a Ledger,
-    requests: &'a Receiver<Request>,
+    requests: Requests,
     out: Outgoing,
     cursor: Cursor,
     fingerprinter: Fingerprinter,
@@ -36,55 +32,123 @@ struct Reader<'a> {
     undescribed: Range<u64>,
 }
 
-pub fn run(session: &Session, ledger: &Ledger, requests: &Receiver<Request>) -> Result<(), Stop> {
-    let (out, cursor, fingerprinter) = (session.outgoing(), Cursor::default(), Fingerprinter::new());
+/// A file as it was when it was opened.
+struct Opened {
+    entry: u64,
+    file: File,
+    metadata: Metadata,
+    /// The spans at its start that the receiver holds.
+    common: Vec<(Range<u64>, Digest)>,
+}
+
+/// One reading of a file's content.
+struct Pass {
+    hasher: ContentHasher,
+    position: u64,
+    /// A second reading only hashes, to tell whether the content has changed.
+    sends: bool,
+}
+
+/// Chunks that were cut before the old file was known, and the means to cut the rest.
+struct Chunks<'a> {
+    early: Vec<Chunk>,
+    rest: Chunker<'a>,
+}
+
+pub fn run(session: &Session, ledger: &Ledger, requests: Requests) -> Result<(), Stop> {
+    let cursor = Cursor::new(None, session.rules.follows_source_links());
+    let (out, fingerprinter) = (session.outgoing(), Fingerprinter::new());
     let mut reader = Reader { session, ledger, requests, out, cursor, fingerprinter, undescribed: 0..0 };
     loop {
-        let Request::Want { entry, basis, length } = reader.out.await_next(requests)? else {
+        let Request::Want(want) = reader.requests.next(&mut reader.out)? else {
             return Err(Stop::violation("a fingerprint of nothing"));
         };
-        reader.undescribed = 0..length;
-        if let Err(error) = Miss::sort(reader.file(entry, basis))? {
+        reader.undescribed = 0..want.length;
+        let mut old = want.chunk_size.map(OldFile::new);
+        if let Err(error) = Miss::sort(reader.file(want, old.as_mut()))? {
             let reason = match error.kind() {
                 io::ErrorKind::UnexpectedEof => format!("cannot read: {CHANGED}"),
                 _ => format!("cannot read: {error}"),
             };
-            reader.out.send(Frame::Abandon { entry, reason: reason.as_bytes() })?;
+            reader.out.send(Frame::Abandon { entry: want.entry, reason: reason.as_bytes() })?;
         }
         while reader.next_span()?.is_some() {}
+        while let Some(old) = old.as_mut().filter(|old| old.whole.is_none()) {
+            old.learn(reader.requests.next(&mut reader.out)?)?;
+        }
+    }
+}
+
+impl Opened {
+    fn size(&self) -> u64 {
+        self.metadata.len()
+    }
+
+    fn common_length(&self) -> u64 {
+        self.common.last().map_or(0, |(span, _)| span.end)
+    }
+
+    fn chunks(&self, from: u64, old: &OldFile) -> Chunks<'_> {
+        let rest = Chunker::new(&self.file, from..self.size(), is_sparse(&self.metadata), old.chunk_size);
+        Chunks { early: Vec::new(), rest }
     }
 }
 
 impl Reader<'_> {
     /// Sends the file as it is now, which may be later than it was listed.
-    fn file(&mut self, entry: u64, basis: Basis) -> Result<(), Miss> {
+    fn file(&mut self, want: Want, mut old: Option<&mut OldFile>) -> Result<(), Miss> {
+        let Want { entry, basis, .. } = want;
         let listed = self.ledger.get(entry).ok_or_else(given_up)?;
         let (file, metadata) = self.cursor.read(&listed.place)?;
-        let (size, attributes, held) = (metadata.len(), Attributes::of(&metadata), self.undescribed.end);
-        let common = self.common_prefix(&file, size)?;
+        let (size, attributes) = (metadata.len(), Attributes::of(&metadata));
+        let opened = Opened { entry, common: self.common_spans(&file, size)?, file, metadata };
+        let offset = if basis == Basis::Partial { opened.common_length() } else { 0 };
 
-        if basis == Basis::Whole && common == size && held == size && attributes == listed.attributes {
-            ensure_unchanged(&file, &metadata)?;
-            self.ledger.deliver(entry, Item::File { size, skipped: true });
-            return Ok(self.out.send(Frame::Same { entry })?);
+        let mut is_same = basis == Basis::Whole && opened.common_length() == size && want.length == size;
+        let mut chunks = None;
+        if let Some(old) = old.as_deref_mut() {
+            let chunks = chunks.insert(opened.chunks(offset, old));
+            is_same = self.compare(chunks, old, size)? && offset == 0;
         }
-        let offset = if basis == Basis::Partial { common } else { 0 };
-        self.out.send(Frame::Begin { entry, attributes, size, offset })?;
-        let is_sparse = metadata.blocks().saturating_mul(512) < size;
-        let digest = self.content(entry, &file, offset..size, is_sparse)?;
-        ensure_unchanged(&file, &metadata)?;
-        self.ledger.deliver(entry, Item::File { size, skipped: false });
-        Ok(self.out.send(Frame::End { digest })?)
+        let old = old.as_deref();
+        let is_same = is_same && attributes == listed.attributes;
+
+        let (frame, digest) = if is_same {
+            let digest = chunks.map(|chunks| digest_of(&chunks.early));
+            (Frame::Same { entry }, digest)
+        } else if self.session.rules.dry_run {
+            self.ledger.deliver(entry, Item::File { size, skipped: false });
+            return Ok(self.out.send(Frame::Differs { entry })?);
+        } else {
+            self.out.send(Frame::Begin { entry, attributes, size, offset })?;
+            let digest = self.content(&opened, Pass::new(offset, true), chunks.zip(old))?;
+            (Frame::End { digest }, Some(digest))
+        };
+        self.ensure_unchanged(&opened, &listed.place, |this| {
+            let is_prefix_used = is_same || basis == Basis::Partial;
+            for (span, digest) in opened.common.iter().filter(|_| is_prefix_used) {
+                if this.fingerprinter.fingerprint(&opened.file, span.clone(), this.session)? != *digest {
+                    return Ok(false);
+                }
+            }
+            let chunks = old.map(|old| (opened.chunks(offset, old), old));
+            digest.map_or(Ok(true), |digest| {
+                Ok(this.content(&opened, Pass::new(offset, false), chunks)? == digest)
+            })
+        })?;
+        self.ledger.deliver(entry, Item::File { size, skipped: is_same });
+        Ok(self.out.send(frame)?)
     }
 
-    /// How much of what the receiver holds is the start of `file`.
-    fn common_prefix(&mut self, file: &File, size: u64) -> Result<u64, Miss> {
-        let mut common = 0;
-        while let Some((span, digest)) = self.next_span()?
+    /// The spans of what the receiver holds that are the start of `file`.
+    fn common_spans(&mut self, file: &File, size: u64) -> Result<Vec<(Range<u64>, Digest)>, Miss> {
+        let mut common = Vec::new();
+        while common.len() < MAX_SPANS as usize
+            && let Some((span, digest)) = self.next_span()?
             && span.end <= size
             && self.fingerprinter.fingerprint(file, span.clone(), self.session)? == digest
         {
-            common = span.end;
+            common.push((span, digest));
             self.out.flush_if_stale()?;
         }
         Ok(common)
@@ -95,7 +159,7 @@ impl Reader<'_> {
         if start == length {
             return Ok(None);
         }
-        match self.out.await_next(self.requests)? {
+        match self.requests.next(&mut self.out)? {
             Request::Held { end, digest } if start < end && end <= length => {
                 self.undescribed.start = end;
                 Ok(Some((start..end, digest)))
@@ -104,44 +168,135 @@ impl Reader<'_> {
         }
     }
 
+    /// Learns the old file, cutting this one while the receiver cuts that. Says if they are the same.
+    fn compare(&mut self, chunks: &mut Chunks, old: &mut OldFile, size: u64) -> Result<bool, Miss> {
+        while self.next_span()?.is_some() {}
+        self.out.flush()?;
+        while old.whole.is_none() {
+            match self.requests.try_next() {
+                Some(request) => old.learn(request)?,
+                None if chunks.cut(self.session)?.is_some() => {}
+                None => old.learn(self.requests.next(&mut self.out)?)?,
+            }
+        }
+        let is_known = |chunk: &Chunk| old.find(chunk).is_some();
+        if old.whole.is_none_or(|(theirs, _)| theirs != size) || !chunks.early.iter().all(is_known) {
+            return Ok(false);
+        }
+        while chunks.cut(self.session)?.is_some_and(|chunk| is_known(&chunk)) {}
+        Ok(chunks.early.len() < MAX_CHUNKS && old.whole == Some((size, chunks.rest.digest())))
+    }
+
     fn content(
         &mut self,
-        entry: u64,
-        file: &File,
-        mut rest: Range<u64>,
-        is_sparse: bool,
+        opened: &Opened,
+        mut pass: Pass,
+        delta: Option<(Chunks, &OldFile)>,
     ) -> Result<Digest, Miss> {
-        let mut hasher = blake3::Hasher::new();
-        while !rest.is_empty() {
-            let data = if is_sparse { first_data(file, rest.clone()) } else { Some(rest.clone()) };
-            let data = data.unwrap_or(rest.end..rest.end);
-            if data.start > rest.start {
-                self.out.send(Frame::Hole { length: data.start - rest.start })?;
-            }
-            for offset in data.clone().step_by(CHUNK) {
-                if self.ledger.is_settled(entry) {
-                    return Err(given_up());
+        if let Some((Chunks { early, mut rest }, old)) = delta {
+            let (mut early, session) = (early.into_iter(), self.session);
+            while let Some(chunk) =
+                early.next().map_or_else(|| rest.next(session), |chunk| Ok(Some(chunk)))?
+            {
+                match old.find(&chunk) {
+                    Some(offset) => self.copy(opened, &mut pass, &chunk, offset)?,
+                    None => self.data(opened, &mut pass, chunk.range())?,
                 }
-                let length = (data.end - offset).min(CHUNK as u64);
-                let room = self.out.room(length as usize)?;
-                file.read_exact_at(room, offset)?;
-                hasher.update(room);
+            }
+        } else {
+            for extent in extents(&opened.file, pass.position..opened.size(), is_sparse(&opened.metadata)) {
+                self.data(opened, &mut pass, extent)?;
+            }
+        }
+        self.skip_to(&mut pass, opened.size())?;
+        Ok(pass.hasher.finish())
+    }
+
+    fn data(&mut self, opened: &Opened, pass: &mut Pass, range: Range<u64>) -> Result<(), Miss> {
+        self.skip_to(pass, range.start)?;
+        for offset in range.clone().step_by(CHUNK) {
+            self.ensure_wanted(opened)?;
+            let length = (range.end - offset).min(CHUNK as u64);
+            let room = self.out.room(length as usize)?;
+            opened.file.read_exact_at(room, offset)?;
+            pass.hasher.add_sent(room);
+            if pass.sends {
                 self.out.send_data(length as usize)?;
                 self.session.tally.sent.add(length);
             }
-            rest.start = data.end;
         }
-        Ok(hasher.finalize().into())
+        pass.position = range.end;
+        Ok(())
+    }
+
+    /// Has the receiver take `chunk` from `offset` in its old file.
+    fn copy(&mut self, opened: &Opened, pass: &mut Pass, chunk: &Chunk, offset: u64) -> Result<(), Miss> {
+        self.ensure_wanted(opened)?;
+        self.skip_to(pass, chunk.offset)?;
+        pass.hasher.add_copied(&chunk.digest);
+        pass.position = chunk.range().end;
+        if pass.sends {
+            self.out.send(Frame::Copy { offset, length: chunk.length.into() })?;
+        }
+        Ok(())
+    }
+
+    fn skip_to(&mut self, pass: &mut Pass, position: u64) -> Result<(), Stop> {
+        match position - std::mem::replace(&mut pass.position, position) {
+            length @ 1.. if pass.sends => self.out.send(Frame::Hole { length }),
+            _ => Ok(()),
+        }
+    }
+
+    fn ensure_wanted(&self, opened: &Opened) -> Result<(), Miss> {
+        self.session.check()?;
+        if self.ledger.is_settled(opened.entry) { Err(given_up()) } else { Ok(()) }
+    }
+
+    /// A file that has been touched still counts if it `reads_the_same` up to the size that it had.
+    fn ensure_unchanged(
+        &mut self,
+        opened: &Opened,
+        place: &Place,
+        reads_the_same: impl FnOnce(&mut Self) -> Result<bool, Miss>,
+    ) -> Result<(), Miss> {
+        // Files in /proc claim to be empty, and are not.
+        let has_more = opened.size() == 0 && opened.file.read_at(&mut [0], 0)? > 0;
+        let now = Metadata::from_file(&opened.file)?;
+        let is_touched = Stamp::of(&now) != Stamp::of(&opened.metadata);
+        if (has_more && now.len() == 0) || now.len() < opened.size() || (is_touched && !reads_the_same(self)?)
+        {
+            return Err(Miss::because(CHANGED));
+        }
+        if now.len() > opened.size() {
+            let what =
+                format!("it grew while it was being read; its first {} bytes were copied", opened.size());
+            self.session.announce(Severity::Warning, place.complaint(what));
+        }
+        Ok(())
     }
 }
 
-fn ensure_unchanged(file: &File, before: &Metadata) -> Result<(), Miss> {
-    // Files in /proc claim to be empty, and are not.
-    let has_more = before.len() == 0 && file.read_at(&mut [0], 0)? > 0;
-    if has_more || Stamp::of(&Metadata::from_file(file)?) != Stamp::of(before) {
-        return Err(Miss::because(CHANGED));
+impl Pass {
+    fn new(position: u64, sends: bool) -> Self {
+        Self { hasher: ContentHasher::default(), position, sends }
     }
-    Ok(())
+}
+
+impl Chunks<'_> {
+    /// Adds one to the early ones, while there is room.
+    fn cut(&mut self, session: &Session) -> Result<Option<Chunk>, Miss> {
+        let chunk = if self.early.len() < MAX_CHUNKS { self.rest.next(session)? } else { None };
+        self.early.extend(chunk);
+        Ok(chunk)
+    }
+}
+
+/// The digest that a file would have had if it had been sent as these chunks, all of them old.
+fn digest_of(chunks: &[Chunk]) -> Digest {
+    let mut hasher = ContentHasher::default();
+    chunks.iter().for_each(|chunk| hasher.add_copied(&chunk.digest));
+    hasher.finish()
 }
 
 /// The receiver has failed the file already, as on a full disk, so the rest would be wasted.

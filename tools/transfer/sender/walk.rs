@@ -1,4 +1,4 @@
-//! Lists the sources, depth first, never further ahead of the receiver than the window.
+//! Lists the sources, depth first.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
@@ -8,16 +8,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use cap_std::fs::Metadata;
+use cap_std::fs::{Metadata, MetadataExt};
 
 use super::ledger::Ledger;
-use crate::transfer::args::shown;
-use crate::transfer::frame::{Frame, MAX_DEPTH, Name, WINDOW};
-use crate::transfer::link::Outgoing;
+use super::offer::Offerer;
+use crate::transfer::frame::{Frame, MAX_DEPTH, Shape};
+use crate::transfer::job::{Convention, Rules};
+use crate::transfer::pattern::{Filter, expand};
 use crate::transfer::session::Session;
 use crate::transfer::stop::{Miss, Stop};
-use crate::transfer::tally::{Item, Severity};
-use crate::transfer::tree::{Attributes, Cursor, Folder, Place, identity};
+use crate::transfer::tally::Severity;
+use crate::transfer::tree::{Folder, Place, shown};
 
 /// Folders down to this depth are read as the walk goes. Deeper ones are read at once, which
 /// trades the memory for their names against a descriptor.
@@ -27,12 +28,11 @@ type Names = Box<dyn Iterator<Item = io::Result<OsString>>>;
 
 struct Walker<'a> {
     session: &'a Session,
-    ledger: &'a Ledger,
-    out: Outgoing,
-    cursor: Cursor,
-    compare: bool,
-    /// The folders that the walk is inside.
+    offerer: Offerer<'a>,
+    filter: Filter,
+    /// The folders that the walk is inside, and the path that they make at the receiver.
     levels: Vec<Level>,
+    path: PathBuf,
     /// The sources so far that arrive under a name, and those that arrive as their contents.
     named: HashMap<&'a OsStr, &'a Path>,
     spread: Vec<&'a Path>,
@@ -41,41 +41,98 @@ struct Walker<'a> {
 struct Level {
     folder: Arc<Folder>,
     names: Names,
-    /// `None` for a source such as `.`, whose contents are sent without it.
-    attributes: Option<Attributes>,
+    metadata: Metadata,
+    /// Not so for a source such as `.`, whose contents are sent without it.
+    is_entered: bool,
 }
 
-pub fn run(session: &Session, ledger: &Ledger, sources: &[PathBuf], compare: bool) -> Result<(), Stop> {
-    let (out, cursor) = (session.outgoing(), Cursor::default());
-    let (levels, named, spread) = Default::default();
-    let mut walker = Walker { session, ledger, out, cursor, compare, levels, named, spread };
-    for source in sources {
+pub fn run(session: &Session, ledger: &Ledger, mut sources: Vec<PathBuf>) -> Result<(), Stop> {
+    let rules = &*session.rules;
+    if rules.wildcards {
+        sources = sources.iter().flat_map(|pattern| expand(pattern)).collect();
+    }
+    session.send_now(Frame::Sources { shape: shape(&sources, rules) });
+    let (offerer, filter) = (Offerer::new(session, ledger), Filter::new(&rules.filter)?);
+    let (levels, path, named, spread) = Default::default();
+    let mut walker = Walker { session, offerer, filter, levels, path, named, spread };
+    for (index, source) in sources.iter().enumerate() {
         walker.source(source)?;
+        // scp gives up an upload at the first source that is missing.
+        let is_fatal = rules.convention == Convention::Upload && !rules.wildcards && !source.exists();
+        if is_fatal && let Some(next) = sources.get(index + 1) {
+            session.announce(
+                Severity::Warning,
+                format!("{} and the sources after it were not tried", shown(next)),
+            );
+            break;
+        }
     }
     session.tally.listed.store(true, Ordering::Release);
-    walker.out.send(Frame::Listed {})?;
-    walker.out.flush()
+    walker.offerer.out.send(Frame::Listed {})?;
+    walker.offerer.out.flush()
 }
 
-/// The name under which `source` arrives; `None` for `.`, `..` and `/`, whose contents arrive.
-pub fn arrival_name(source: &Path) -> Option<&OsStr> {
-    // `Path::file_name` would read `a/.` as `a`.
-    let last = source.as_os_str().as_bytes().rsplit(|&byte| byte == b'/').find(|part| !part.is_empty())?;
-    (last != b"." && last != b"..").then(|| OsStr::from_bytes(last))
+fn shape(sources: &[PathBuf], rules: &Rules) -> Shape {
+    let [source] = sources else { return Shape::Several };
+    match examine_source(source, rules) {
+        Err(_) => Shape::Nothing,
+        Ok(metadata) if !metadata.is_dir() => Shape::File,
+        Ok(_) if rules.arrival_name(source).is_some() => Shape::Folder,
+        Ok(_) => Shape::Contents,
+    }
+}
+
+/// Describes a source that the user named, unless it cannot be sent.
+fn examine_source(path: &Path, rules: &Rules) -> io::Result<Metadata> {
+    // A trailing slash makes this follow a link, as it does everywhere.
+    let found = match if rules.follows_source_links() { path.metadata() } else { path.symlink_metadata() } {
+        Err(error) if rules.convention == Convention::Vx && path.as_os_str().as_bytes().contains(&b'*') => {
+            return Err(io::Error::other(format!(
+                "{error}; this tool does not expand wildcards, but vx-cp does"
+            )));
+        }
+        found => found?,
+    };
+    let is_special = |found: &std::fs::Metadata| !found.is_file() && !found.is_dir();
+    let is_stream = match found.is_symlink() {
+        true => {
+            names_a_descriptor(path)
+                || (!rules.is_archive() && path.metadata().as_ref().is_ok_and(is_special))
+        }
+        false => is_special(&found) && !rules.is_archive(),
+    };
+    if is_stream {
+        let advice = "to send what it gives, pipe that into vx-send -c HOST -";
+        Err(io::Error::other(format!("it is a pipe, a device or a socket, not a file: {advice}")))
+    } else if found.is_dir() && !rules.recursive {
+        Err(io::Error::other("it is a folder, and -r was not given"))
+    } else {
+        Ok(Metadata::from_just_metadata(found))
+    }
+}
+
+/// As `/dev/stdin` and the `/dev/fd/63` of `<(command)` do: links that mean nothing to another process.
+fn names_a_descriptor(link: &Path) -> bool {
+    let is_descriptor = |path: &Path| {
+        (path.starts_with("/proc") || path.starts_with("/dev"))
+            && path.parent().is_some_and(|dir| dir.ends_with("fd"))
+    };
+    is_descriptor(link)
+        || (link.starts_with("/dev") && link.read_link().is_ok_and(|target| is_descriptor(&target)))
 }
 
 impl<'a> Walker<'a> {
     fn source(&mut self, path: &'a Path) -> Result<(), Stop> {
-        let name = arrival_name(path);
+        let name = self.session.rules.arrival_name(path);
         let is_repeat = match name {
             Some(name) => self.named.get(name).is_some_and(|earlier| earlier.as_os_str() == path),
             None => self.spread.contains(&path),
         };
         let place = Place::of(&Folder::root(path));
-        if is_repeat || name.is_some_and(|name| self.collides(name, &place)) {
+        if is_repeat || !name.map_or(Ok(true), |name| self.may_take(name, &place))? {
             return Ok(());
         }
-        let offered = self.offer_source(path, &place.folder);
+        let offered = self.offer_source(path, name, &place.folder);
         let exists = offered.is_ok();
         self.report(&place, offered)?;
         self.descend()?;
@@ -87,112 +144,102 @@ impl<'a> Walker<'a> {
         Ok(())
     }
 
-    fn offer_source(&mut self, path: &Path, root: &Arc<Folder>) -> Result<(), Miss> {
-        // A trailing slash makes this follow a link, as it does everywhere.
-        let metadata = match path.symlink_metadata() {
-            Err(error) if path.as_os_str().as_bytes().contains(&b'*') => {
-                return Err(Miss::because(format!("{error}; vx does not expand wildcards")));
-            }
-            metadata => Metadata::from_just_metadata(metadata?),
+    fn offer_source(&mut self, path: &Path, name: Option<&OsStr>, root: &Arc<Folder>) -> Result<(), Miss> {
+        let metadata = examine_source(path, &self.session.rules)?;
+        let Some(name) = name else {
+            let names = self.list(root)?;
+            self.levels.push(Level { folder: Arc::clone(root), names, metadata, is_entered: false });
+            return Ok(());
         };
-        match arrival_name(path) {
-            Some(name) if metadata.is_dir() => self.enter(root, name, &metadata),
-            Some(name) => {
-                self.offer(&Place::new(&Folder::root(path.parent().unwrap_or(path)), name), &metadata)
-            }
-            None => {
-                let names = self.list(root)?;
-                self.levels.push(Level { folder: Arc::clone(root), names, attributes: None });
-                Ok(())
-            }
-        }
+        let place = Place::new(&Folder::root(path.parent().unwrap_or(path)), name);
+        self.visit(&place, metadata, || Arc::clone(root))
     }
 
     fn descend(&mut self) -> Result<(), Stop> {
         while let Some(level) = self.levels.last_mut() {
-            let (folder, attributes) = (Arc::clone(&level.folder), level.attributes);
             let next = level.names.next();
             if let Some(Ok(name)) = next {
-                let place = Place::new(&folder, name);
-                if attributes.is_some() || !self.collides(&place.name, &place) {
+                let place = Place::new(&level.folder, name);
+                if level.is_entered || self.may_take(&place.name, &place)? {
                     let offered = self.examine(&place);
                     self.report(&place, offered)?;
                 }
                 continue;
             }
-            self.levels.pop();
+            let Level { folder, metadata, is_entered, .. } = self.levels.pop().expect("it has a last");
             if let Some(Err(error)) = next {
                 self.report(&Place::of(&folder), Err(error.into()))?;
             }
-            if let Some(attributes) = attributes {
-                self.send(Frame::Leave { attributes }, Place::of(&folder), attributes, Item::Folder)?;
-            }
+            self.path.pop();
+            self.offerer.leave(&folder, &metadata, is_entered)?;
         }
         Ok(())
     }
 
     fn examine(&mut self, place: &Place) -> Result<(), Miss> {
-        let metadata = self.cursor.open(&place.folder)?.symlink_metadata(&place.name)?;
-        if metadata.is_dir() {
-            self.enter(&Folder::at(place.clone()), &place.name, &metadata)
-        } else {
-            self.offer(place, &metadata)
+        match self.offerer.cursor.stat(place) {
+            Ok(metadata) => self.visit(place, metadata, || Folder::at(place.clone())),
+            Err(_) if self.filter.excludes(&self.path.join(&place.name), false) => Ok(()),
+            Err(error) => Err(error.into()),
         }
     }
 
-    fn enter(&mut self, folder: &Arc<Folder>, name: &OsStr, metadata: &Metadata) -> Result<(), Miss> {
+    /// Offers what is at `place`, or steps into it as `folder`.
+    fn visit(
+        &mut self,
+        place: &Place,
+        metadata: Metadata,
+        folder: impl FnOnce() -> Arc<Folder>,
+    ) -> Result<(), Miss> {
+        let depth = self.levels.len();
+        self.path.push(&place.name);
+        let visited = match metadata.is_dir() {
+            is_folder if self.filter.excludes(&self.path, is_folder) => Ok(()),
+            true => self.enter(folder(), &place.name, metadata),
+            false => self.offerer.offer(place, &self.path, &metadata),
+        };
+        if self.levels.len() == depth {
+            self.path.pop();
+        }
+        visited
+    }
+
+    fn enter(&mut self, folder: Arc<Folder>, name: &OsStr, metadata: Metadata) -> Result<(), Miss> {
+        let is_same =
+            |level: &Level| (level.metadata.dev(), level.metadata.ino()) == (metadata.dev(), metadata.ino());
         if self.levels.len() == MAX_DEPTH {
             return Err(Miss::because(format!("it lies more than {MAX_DEPTH} folders deep")));
+        } else if self.session.rules.follows_source_links() && self.levels.iter().any(is_same) {
+            return Err(Miss::because("it is a link to a folder that holds it"));
         }
-        let (names, attributes) = (self.list(folder)?, Attributes::of(metadata));
-        let frame = Frame::Enter { name: checked(name)?, identity: identity(metadata) };
-        self.send(frame, Place::of(folder), attributes, Item::Opening)?;
-        self.levels.push(Level { folder: Arc::clone(folder), names, attributes: Some(attributes) });
-        Ok(())
-    }
-
-    /// Offers anything but a folder.
-    fn offer(&mut self, place: &Place, metadata: &Metadata) -> Result<(), Miss> {
-        let (name, attributes, size) = (checked(&place.name)?, Attributes::of(metadata), metadata.len());
-        if metadata.is_file() {
-            self.session.tally.offered.add(size);
-            let frame = Frame::File { name, attributes, size, compare: self.compare };
-            self.send(frame, place.clone(), attributes, Item::File { size, skipped: true })?;
-        } else if metadata.is_symlink() {
-            let target = self.cursor.open(&place.folder)?.read_link_contents(&place.name)?;
-            let frame = Frame::Link { name, attributes, target: target.as_os_str().as_bytes() };
-            self.send(frame, place.clone(), attributes, Item::Link)?;
-        } else {
-            self.session.announce(Severity::Warning, place.complaint("skipped: a socket, device or FIFO"));
-        }
+        let names = self.list(&folder)?;
+        self.offerer.enter(&folder, name, &metadata)?;
+        self.levels.push(Level { folder, names, metadata, is_entered: true });
         Ok(())
     }
 
     fn list(&mut self, folder: &Arc<Folder>) -> io::Result<Names> {
-        let names = self.cursor.open(folder)?.entries()?.map(|entry| Ok(entry?.file_name()));
+        let names = self.offerer.cursor.open(folder)?.entries()?.map(|entry| Ok(entry?.file_name()));
         if folder.depth() < STREAMED_DEPTH {
             return Ok(Box::new(names));
         }
         Ok(Box::new(names.collect::<io::Result<Vec<_>>>()?.into_iter().map(Ok)))
     }
 
-    fn send(&mut self, frame: Frame, place: Place, attributes: Attributes, item: Item) -> Result<(), Stop> {
-        while self.ledger.pending() >= WINDOW {
-            self.out.flush()?;
-            self.session.pause()?;
-        }
-        self.ledger.offer(place, attributes, item);
-        self.out.send(frame)
-    }
-
-    /// Whether an earlier source has taken `name`. Overwriting it would lose one of the two.
-    fn collides(&self, name: &OsStr, place: &Place) -> bool {
+    /// Whether `place` may arrive as `name`, which an earlier source may have taken.
+    fn may_take(&mut self, name: &OsStr, place: &Place) -> Result<bool, Stop> {
         let within =
             || self.spread.iter().map(|dir| dir.join(name)).find(|path| path.symlink_metadata().is_ok());
-        let Some(earlier) = self.named.get(name).map(PathBuf::from).or_else(within) else { return false };
-        let complaint = place.complaint(format_args!("not sent: it has the same name as {}", shown(earlier)));
+        let Some(earlier) = self.named.get(name).map(PathBuf::from).or_else(within) else { return Ok(true) };
+        let (earlier, rules) = (shown(earlier), &self.session.rules);
+        if rules.writes_through() && !rules.delete {
+            // As with scp, the later one wins.
+            self.session.announce(Severity::Warning, place.complaint(format_args!("copied over {earlier}")));
+            return self.offerer.drain().map(|()| true);
+        }
+        let complaint = place.complaint(format_args!("not sent: it has the same name as {earlier}"));
         self.session.announce(Severity::Error, complaint);
-        true
+        Ok(false)
     }
 
     fn report(&self, place: &Place, offered: Result<(), Miss>) -> Result<(), Stop> {
@@ -201,8 +248,4 @@ impl<'a> Walker<'a> {
         }
         self.session.check()
     }
-}
-
-fn checked(name: &OsStr) -> io::Result<Name<'_>> {
-    Name::new(name).map_err(|_| io::ErrorKind::InvalidFilename.into())
 }

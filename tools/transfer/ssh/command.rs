@@ -1,22 +1,17 @@
-//! Builds the command that ssh runs on the host, and the ssh command around it.
+//! Builds the command that ssh runs on the host.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
-use std::process::Stdio;
-use std::time::Duration;
+use std::path::Path;
 
-use tokio::process::Command;
-use tokio::time::timeout;
+use super::host::Host;
+use crate::transfer::job::{Convention, Role, Task};
+use crate::transfer::tree::shown;
 
-use crate::cli::common::{Tuning, usage};
-use crate::transfer::args::{Login, SshArgs, shown};
-
-/// Overrides what a user's configuration may hold for logins, as scp does. A terminal would echo.
-const OPENSSH_OPTIONS: [&str; 5] =
-    ["-T", "-x", "-oClearAllForwardings=yes", "-oRemoteCommand=none", "-oPermitLocalCommand=no"];
-/// `ssh -G` only reads files, unless they have it run commands.
-const CONFIG_TIMEOUT: Duration = Duration::from_secs(5);
+/// Adds the usual install folders, which a login without a terminal often lacks. A missing program
+/// gives the shell's status for that, without the shell's message.
+const SEARCH: &str = "PATH=$PATH:$HOME/.cargo/bin:$HOME/.local/bin:/usr/local/bin:/opt/homebrew/bin; \
+                      command -v \"$0\" >/dev/null || exit 127; exec \"$0\" \"$@\"";
 
 pub struct RemoteCommand {
     /// For messages.
@@ -25,78 +20,48 @@ pub struct RemoteCommand {
     pub line: OsString,
 }
 
-/// The words of `-e`, and whom they log in as.
-pub struct Shell {
-    words: Vec<OsString>,
-    destination: String,
+/// Whether the command line can say all of `task`, so that an end without a revision can do it too.
+pub fn fits_command_line(task: &Task) -> bool {
+    task.rules.convention == Convention::Vx
 }
 
-/// Runs `tool` as the remote end, with those of the user's flags that matter there.
-pub fn command(tool: &str, args: &SshArgs, tuning: &Tuning, paths: &[PathBuf]) -> RemoteCommand {
-    let program = args.remote_program.as_deref().unwrap_or(Path::new(tool));
-    let flags = [
-        Some("--remote-end".into()),
-        args.ports.as_ref().map(|ports| format!("--ports={}-{}", ports.start(), ports.end())),
-        tuning.controllers.first().map(|controller| format!("--congestion={controller}")),
-        tuning.rate_limit().map(|rate| format!("--bitrate={}", rate.bits_per_second())),
-        tuning.window.map(|size| format!("--window={size}")),
-        tuning.packet_size.map(|size| format!("--set-mss={size}")),
-        tuning.socket_buffer.map(|size| format!("--socket-buffer={size}")),
-        tuning.dscp.map(|code| format!("--dscp={code}")),
-        Some("--".into()),
-    ];
-    let mut words = vec![quote_path(program)];
-    words.extend(flags.iter().flatten().map(|flag| quote(flag.as_bytes())));
+/// Starts the remote end for `task`. With `search`, it is also looked for outside the `PATH`.
+pub fn command(host: &Host, task: &Task, search: bool) -> RemoteCommand {
+    let (tool, paths) = match &task.role {
+        _ if !fits_command_line(task) => ("vx-recv", &[][..]),
+        Role::Receive { target, .. } => ("vx-recv", std::slice::from_ref(target)),
+        Role::Send { sources } => ("vx-send", sources.as_slice()),
+        Role::SendStream | Role::ReceiveStream => unreachable!("streams go to a listener"),
+    };
+    let program = host.program.as_deref().unwrap_or(Path::new(tool));
+    let script = as_command(program).or_else(|| search.then(|| SEARCH.into()));
+    let mut words: Vec<_> =
+        script.iter().flat_map(|script| [b"/bin/sh".into(), b"-c".into(), quote(script)]).collect();
+    words.extend([quote_path(program), b"--remote-end".into()]);
+    words.extend(host.network.remote_flags.iter().map(|flag| quote(flag.as_bytes())));
+    words.extend(paths.first().map(|_| b"--".into()));
     words.extend(paths.iter().map(|path| quote_path(path)));
     RemoteCommand { program: shown(program), line: OsString::from_vec(words.join(&b' ')) }
 }
 
-impl Shell {
-    pub fn new(command: Option<&OsStr>, login: &Login) -> anyhow::Result<Self> {
-        let words =
-            shlex::bytes::split(command.map_or(b"ssh", OsStr::as_bytes)).filter(|words| !words.is_empty());
-        let words =
-            words.ok_or_else(|| usage("-e takes a command with its quotes closed, such as 'ssh -p 2222'"))?;
-        let destination =
-            login.user.as_ref().map_or(login.host.clone(), |user| format!("{user}@{}", login.host));
-        Ok(Self { words: words.into_iter().map(OsString::from_vec).collect(), destination })
-    }
+/// A script for a program of several words, such as `sudo vx-recv`. Only the host can tell it from
+/// a path with a space in it.
+fn as_command(program: &Path) -> Option<Vec<u8>> {
+    let words = shlex::bytes::split(program.as_os_str().as_bytes()).filter(|words| words.len() > 1)?;
+    let words: Vec<_> = words.iter().map(|word| quote_path(Path::new(OsStr::from_bytes(word)))).collect();
+    Some([&br#"test -f "$0" && exec "$0" "$@"; exec env "#[..], &words.join(&b' '), br#" "$@""#].concat())
+}
 
-    pub fn name(&self) -> String {
-        shown(&self.words[0])
-    }
-
-    /// The host name behind an alias. `None` unless the command is OpenSSH's `ssh`.
-    pub async fn configured_host(&self) -> Option<String> {
-        self.words.iter().find(|word| Path::new(word).file_name().is_some_and(|name| name == "ssh"))?;
-        let mut command = self.with(&["-G"]);
-        let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
-        let output = timeout(CONFIG_TIMEOUT, output).await.ok()?.ok()?;
-        String::from_utf8_lossy(&output.stdout)
-            .lines()
-            .find_map(|line| Some(line.strip_prefix("hostname ")?.into()))
-    }
-
-    /// Any other command gets just the destination and the line, as from rsync.
-    pub fn running(&self, line: OsString, is_openssh: bool) -> Command {
-        let mut command = self.with(if is_openssh { &OPENSSH_OPTIONS } else { &[] });
-        command.arg(line);
-        command
-    }
-
-    fn with(&self, options: &[&str]) -> Command {
-        let mut command = Command::new(&self.words[0]);
-        command.args(&self.words[1..]).args(options).arg(&self.destination);
-        command
-    }
+/// Whether `name` means nothing else to a shell.
+pub fn is_user_name(name: &[u8]) -> bool {
+    name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(byte))
 }
 
 /// Quotes all but a leading `~/` or `~user/`, which only the remote shell can expand.
 fn quote_path(path: &Path) -> Vec<u8> {
     let path = path.as_os_str().as_bytes();
-    let is_user = |name: &[u8]| name.iter().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(byte));
     match path.iter().position(|&byte| byte == b'/').map(|slash| path.split_at(slash + 1)) {
-        Some((home @ [b'~', user @ .., b'/'], rest)) if is_user(user) => [home, &quote(rest)].concat(),
+        Some((home @ [b'~', user @ .., b'/'], rest)) if is_user_name(user) => [home, &quote(rest)].concat(),
         _ => quote(path),
     }
 }

@@ -1,22 +1,31 @@
-//! The end that ssh starts: it announces a port and a one-time key, and serves one connection.
+//! The end that ssh starts: it announces a port and a one-time key, and serves one copy.
 
+use std::ffi::OsStr;
+use std::fs::File;
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::pin::pin;
-use std::process::ExitCode;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
-use vx_transport::{Config, Connection, Key, Listener};
+use vx_transport::{Config, Key, Listener};
 
-use crate::cli::common::{Output, Threads, Tuning, block_on, explain, interrupted};
-use crate::message::{self, Greeting};
-use crate::transfer::args::SshArgs;
-use crate::transfer::session::{self, Job};
+use super::command::is_user_name;
+use super::host::Network;
+use crate::message::Service;
+use crate::transfer::end;
+use crate::transfer::frame::REVISION;
+use crate::transfer::greeting::{CopyGreeting, check_version};
+use crate::transfer::job::{Role, Task};
+use crate::transfer::link::{Channel, Incoming, Link, SSH_GONE};
 use crate::transfer::tally::Tally;
 
 /// Starts the line, so that it can be told from a login script's.
@@ -33,54 +42,51 @@ pub struct Announcement {
     pub key: String,
     /// Where sshd was reached, as this host sees it.
     pub address: Option<IpAddr>,
+    #[serde(default)]
+    pub revision: u32,
 }
 
-pub fn serve(job: anyhow::Result<Job>, args: &SshArgs, tuning: &Tuning, output: &Output) -> ExitCode {
-    let outcome = job.and_then(|job| block_on(Threads::One, serve_once(job, args, tuning)));
-    outcome.unwrap_or_else(|error| output.conclude(Err(error)))
-}
+/// Does `given`, or with none whatever the other end asks. Says whether everything was copied.
+///
+/// Once the copy has begun, the other end hears of a failure over the link and prints it itself.
+pub async fn serve(given: Option<Task>, network: &Network, interrupt: impl Future) -> anyhow::Result<bool> {
+    let key = Key::generate();
+    let listener = bind(network.ports.clone(), &network.config_for(key.clone())).await?;
+    let (port, key) = (listener.local_addr()?.port(), key.to_text().to_string());
+    Announcement { port, key, address: ssh_address(), revision: REVISION }.print()?;
 
-async fn serve_once(job: Job, args: &SshArgs, tuning: &Tuning) -> anyhow::Result<ExitCode> {
-    let interrupt = interrupted();
+    let channel =
+        Channel::new(unbuffered(io::stdin().as_fd())?, unbuffered(io::stdout().as_fd())?, network.rate_limit);
+    let closed = channel.closed();
     let mut gone = pin!(async {
-        let (mut stdin, mut nowhere) = (tokio::io::stdin(), tokio::io::sink());
         let error = tokio::select! {
-            _ = tokio::io::copy(&mut stdin, &mut nowhere) => anyhow!("ssh has gone, or gives no standard input"),
-            () = interrupt => anyhow!("interrupted"),
+            () = closed => anyhow!(SSH_GONE),
+            _ = interrupt => anyhow!("interrupted"),
         };
         sleep(LAST_WORD).await;
         error
     });
-    let key = Key::generate();
-    let listener = bind(args.ports.clone(), &tuning.config(key.clone().into())).await?;
-    Announcement {
-        port: listener.local_addr()?.port(),
-        key: key.to_text().to_string(),
-        address: ssh_address(),
-    }
-    .print()?;
-
-    let (connection, _) = tokio::select! {
-        accepted = timeout(MAX_WAIT, listener.accept()) => accepted.context("nobody connected")??,
+    let (tally, udp) = (Arc::new(Tally::default()), async move { Some(listener.accept().await.ok()?.0) });
+    let mut link = Link::new(udp, Some(channel), &tally);
+    let task = tokio::select! {
         error = &mut gone => return Err(error),
+        task = timeout(MAX_WAIT, agree(&mut link.incoming, given)) => task.context("nobody connected")?,
     };
-    let handle = connection.handle();
-    let tally = Arc::new(Tally::default());
-    let mut copy = pin!(copy(job, connection, Arc::clone(&tally)));
-    // From here on the other end hears of a failure over the connection, and prints it itself.
-    let outcome = tokio::select! {
-        biased;
-        outcome = &mut copy => outcome,
-        error = &mut gone => {
-            session::cut_short(copy, &handle, &error).await;
-            return Ok(ExitCode::FAILURE);
+    let task = match task {
+        Ok(task) => task,
+        Err(error) => {
+            link.carrier.abort(&error).await;
+            return Err(error);
         }
     };
-    tokio::select! {
-        _ = handle.closed() => {}
-        _ = gone => {}
+    let (outcome, carrier) = end::run(task, link, &tally, &mut gone).await;
+    if outcome.is_ok() {
+        tokio::select! {
+            () = carrier.delivered() => {}
+            _ = gone => {}
+        }
     }
-    Ok(if outcome.is_ok() && !tally.has_errors() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(outcome.is_ok() && !tally.has_errors())
 }
 
 impl Announcement {
@@ -100,16 +106,53 @@ impl Announcement {
     }
 }
 
-async fn copy(job: Job, mut connection: Connection, tally: Arc<Tally>) -> anyhow::Result<()> {
-    let greeted = async {
-        let greeting: Greeting = message::read(&mut connection).await.map_err(explain)?;
-        ensure!(greeting.service == job.service(), "it was started to copy files");
-        session::check_version(&greeting)
-    };
-    match greeted.await {
-        Ok(()) => session::run(job, connection, tally).await,
-        Err(reason) => Err(session::refuse(&connection.handle(), reason).await),
+/// Paths on the command line bind, so that a forced command in `authorized_keys` confines its key.
+async fn agree(incoming: &mut Incoming, given: Option<Task>) -> anyhow::Result<Task> {
+    let CopyGreeting { greeting, task } = incoming.greeting().await?;
+    check_version(&greeting)?;
+    ensure!(greeting.service == Service::Files, "it was started to copy files");
+    match (given, task) {
+        (Some(given), None) => Ok(given),
+        (Some(_), Some(_)) => {
+            bail!("it was started with fixed paths, which only vx-send and vx-recv can use")
+        }
+        (None, Some(mut task)) if !task.role.is_stream() => {
+            match &mut task.role {
+                Role::Send { sources } => sources.iter_mut().for_each(expand_home),
+                Role::Receive { target, .. } => expand_home(target),
+                Role::SendStream | Role::ReceiveStream => {}
+            }
+            Ok(task)
+        }
+        (None, _) => bail!("it was given no files to copy"),
     }
+}
+
+/// Replaces a leading `~/` or `~user/`. Under sudo, `~` is still the home of whoever logged in.
+fn expand_home(path: &mut PathBuf) {
+    let Some(named) = path.as_os_str().as_bytes().strip_prefix(b"~") else { return };
+    let (user, rest) = named.split_at(named.iter().position(|&byte| byte == b'/').unwrap_or(named.len()));
+    let home = match std::env::var_os("SUDO_USER") {
+        _ if !user.is_empty() => home_of(user),
+        Some(user) => home_of(user.as_bytes()),
+        None => std::env::home_dir(),
+    };
+    if let Some(home) = home {
+        *path = OsStr::from_bytes(&[home.as_os_str().as_bytes(), rest].concat()).into();
+    }
+}
+
+/// Asks a shell, which knows every directory of users. It is shown nothing but a plain name.
+fn home_of(user: &[u8]) -> Option<PathBuf> {
+    let user = str::from_utf8(user).ok().filter(|_| is_user_name(user))?;
+    let home = Command::new("/bin/sh").args(["-c", &format!("echo ~{user}")]).output().ok()?.stdout;
+    Some(Path::new(OsStr::from_bytes(home.trim_ascii_end())).into())
+        .filter(|home: &PathBuf| home.is_absolute())
+}
+
+/// tokio's own standard streams would search every byte for newlines.
+fn unbuffered(stream: BorrowedFd) -> io::Result<tokio::fs::File> {
+    Ok(File::from(stream.try_clone_to_owned()?).into())
 }
 
 /// Takes both families where the host has IPv6.

@@ -1,62 +1,38 @@
 //! The frames of a copy: parse and write, nothing else. docs/copy-protocol.md says what they mean.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+mod field;
 
+use self::field::Field;
+pub use self::field::{
+    Basis, Digest, MAX_TEXT, Malformed, Name, Placement, Rest, Shape, SpecialKind, parse_xattrs, write_xattrs,
+};
 use super::tree::Attributes;
 
-/// The version in the greeting.
+/// The version in the greeting. It stays at 1 for the sake of listeners that take no other.
 pub const VERSION: u32 = 1;
+/// Which additions to that version this release knows. Ends that know none send no `Hello`.
+pub const REVISION: u32 = 1;
 /// A type byte and a three-byte length.
 pub const HEADER: usize = 4;
 /// The longest body that a reader takes.
 pub const MAX_BODY: usize = 1 << 20;
 /// How many entries may be offered and not yet settled: 100,000 a second on a 100 ms path.
 pub const WINDOW: u64 = 32_768;
-/// How many `Held` frames may describe files that have not begun, beyond those of one file.
+/// How many spans and chunks may describe files that have not begun, beyond those of one file.
 pub const MAX_HELD: usize = 32_768;
 /// How many `Held` frames may describe one file.
 pub const MAX_SPANS: u64 = 4096;
+/// How many chunks may describe one file.
+pub const MAX_CHUNKS: usize = 1 << 19;
+/// The bytes of extended attributes that one entry may have, and all unsettled entries together.
+pub const MAX_XATTRS: usize = 256 << 10;
+pub const XATTR_WINDOW: usize = 16 << 20;
 /// Twice as deep as a path of `PATH_MAX` can reach.
 pub const MAX_DEPTH: usize = 4096;
-/// 255 characters of any encoding fit.
-pub const MAX_NAME: usize = 1024;
-/// The longest link target or message: Linux's `PATH_MAX`.
-pub const MAX_TEXT: usize = 4096;
 
 /// A reader skips types from here up that it does not know.
 const FIRST_OPTIONAL: u8 = 0x80;
 const DATA: u8 = 8;
-
-pub type Digest = [u8; 32];
-
-/// One component of a path: not empty, `.` or `..`, and without `/` or NUL.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Name<'a>(&'a OsStr);
-
-/// What the receiver already has of a file that it wants.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Basis {
-    Nothing,
-    /// A partial file, which can be continued.
-    Partial,
-    /// A finished file of the right size, which stays if it is the same throughout.
-    Whole,
-}
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Malformed {
-    #[error("a frame of the unknown type {0}")]
-    Type(u8),
-    #[error("a frame that is too long")]
-    Long,
-    #[error("a frame that is too short")]
-    Short,
-    #[error("a name that could lead outside the folder")]
-    Name,
-    #[error("a number that is out of range")]
-    Range,
-}
 
 /// Declares each frame once: its type, and its fields in the order of the wire.
 macro_rules! frames {
@@ -103,27 +79,43 @@ macro_rules! frames {
 }
 
 frames! {
-    // From the sender: the listing. The first four are entries, numbered from 0.
-    1 => Enter { name: Name<'a>, identity: u64 },
+    // From the sender: the listing. All but `Listed` and `Extra` are entries, numbered from 0.
+    1 => Enter { name: Name<'a>, identity: u64, mode: Option<u32> },
     2 => Leave { attributes: Attributes },
     3 => File { name: Name<'a>, attributes: Attributes, size: u64, compare: bool },
     4 => Link { name: Name<'a>, attributes: Attributes, target: &'a [u8] },
     5 => Listed {},
+    17 => Top { attributes: Attributes },
+    18 => HardLink { name: Name<'a>, size: u64, first: u64, path: &'a [u8] },
+    19 => Special { name: Name<'a>, attributes: Attributes, kind: SpecialKind, major: u32, minor: u32 },
+    20 => Extra { owner: u32, group: u32, mode: u32, accessed: u64, xattrs: Rest<'a> },
     // From the sender: content. Type 8 is `Data`.
     6 => Same { entry: u64 },
     7 => Begin { entry: u64, attributes: Attributes, size: u64, offset: u64 },
     9 => Hole { length: u64 },
     10 => End { digest: Digest },
     11 => Abandon { entry: u64, reason: &'a [u8] },
+    12 => Compressed { frames: Rest<'a> },
+    13 => Copy { offset: u64, length: u64 },
+    14 => Differs { entry: u64 },
     // From either end.
     16 => Notice { is_error: bool, text: &'a [u8] },
     // From the receiver.
-    32 => Want { entry: u64, basis: Basis, length: u64 },
+    32 => Want { entry: u64, basis: Basis, length: u64, chunk_size: Option<u32> },
     33 => Held { end: u64, digest: Digest },
     34 => Confirmed { count: u64 },
     35 => Failed { reason: &'a [u8] },
     36 => Progress { bytes: u64 },
     37 => Done {},
+    38 => Chunks { list: Rest<'a> },
+    39 => Described { size: u64, digest: Digest },
+    // An end without a revision skips these.
+    192 => Hello { revision: u32, sends: bool, compress: bool },
+    193 => Sources { shape: Shape },
+    194 => Placed { placement: Placement },
+    195 => Changed { text: &'a [u8] },
+    196 => Echo { is_error: bool, text: &'a [u8] },
+    197 => Totals { files: u64, skipped: u64, folders: u64, links: u64, bytes: u64, sent: u64 },
 }
 
 /// The header of a `Data` frame, for content that is read straight into place behind it.
@@ -137,123 +129,14 @@ pub fn parse_header(header: [u8; HEADER]) -> Result<(u8, usize), Malformed> {
     if length > MAX_BODY { Err(Malformed::Long) } else { Ok((header[0], length)) }
 }
 
-fn header(kind: u8, length: usize) -> [u8; HEADER] {
+pub fn header(kind: u8, length: usize) -> [u8; HEADER] {
     (u32::from(kind) << 24 | length as u32).to_be_bytes()
-}
-
-impl<'a> Name<'a> {
-    pub fn new(name: &'a OsStr) -> Result<Self, Malformed> {
-        match name.as_bytes() {
-            b"" | b"." | b".." => Err(Malformed::Name),
-            bytes if bytes.contains(&b'/') || bytes.contains(&0) => Err(Malformed::Name),
-            bytes if bytes.len() > MAX_NAME => Err(Malformed::Long),
-            _ => Ok(Self(name)),
-        }
-    }
-
-    pub fn get(self) -> &'a OsStr {
-        self.0
-    }
-}
-
-trait Field<'a>: Sized {
-    fn put(&self, out: &mut Vec<u8>);
-    fn take(body: &mut &'a [u8]) -> Result<Self, Malformed>;
-}
-
-impl<const N: usize> Field<'_> for [u8; N] {
-    fn put(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(self);
-    }
-
-    fn take(body: &mut &[u8]) -> Result<Self, Malformed> {
-        let (field, rest) = body.split_first_chunk().ok_or(Malformed::Short)?;
-        *body = rest;
-        Ok(*field)
-    }
-}
-
-/// Below 2^63, so that it is a valid file offset and two of them add without overflow.
-impl Field<'_> for u64 {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.to_be_bytes().put(out);
-    }
-
-    fn take(body: &mut &[u8]) -> Result<Self, Malformed> {
-        i64::from_be_bytes(Field::take(body)?).try_into().map_err(|_| Malformed::Range)
-    }
-}
-
-impl Field<'_> for bool {
-    fn put(&self, out: &mut Vec<u8>) {
-        out.push(u8::from(*self));
-    }
-
-    fn take(body: &mut &[u8]) -> Result<Self, Malformed> {
-        Ok(u8::from_be_bytes(Field::take(body)?) & 1 == 1)
-    }
-}
-
-impl Field<'_> for Basis {
-    fn put(&self, out: &mut Vec<u8>) {
-        out.push(*self as u8);
-    }
-
-    fn take(body: &mut &[u8]) -> Result<Self, Malformed> {
-        let code = usize::from(u8::from_be_bytes(Field::take(body)?));
-        [Self::Nothing, Self::Partial, Self::Whole].get(code).copied().ok_or(Malformed::Range)
-    }
-}
-
-/// A message that is too long loses its middle: the cause is at its end.
-impl<'a> Field<'a> for &'a [u8] {
-    fn put(&self, out: &mut Vec<u8>) {
-        const GAP: &[u8] = b"....";
-        const HALF: usize = (MAX_TEXT - GAP.len()) / 2;
-        (self.len().min(MAX_TEXT) as u16).to_be_bytes().put(out);
-        match self.len() {
-            ..=MAX_TEXT => out.extend_from_slice(self),
-            length => out.extend([&self[..HALF], GAP, &self[length - HALF..]].concat()),
-        }
-    }
-
-    fn take(body: &mut &'a [u8]) -> Result<Self, Malformed> {
-        match usize::from(u16::from_be_bytes(Field::take(body)?)) {
-            length @ ..=MAX_TEXT => body.split_off(..length).ok_or(Malformed::Short),
-            _ => Err(Malformed::Long),
-        }
-    }
-}
-
-impl<'a> Field<'a> for Name<'a> {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.0.as_bytes().put(out);
-    }
-
-    fn take(body: &mut &'a [u8]) -> Result<Self, Malformed> {
-        Self::new(OsStr::from_bytes(Field::take(body)?))
-    }
-}
-
-impl Field<'_> for Attributes {
-    fn put(&self, out: &mut Vec<u8>) {
-        self.mode.to_be_bytes().put(out);
-        self.seconds.to_be_bytes().put(out);
-        self.nanoseconds.to_be_bytes().put(out);
-    }
-
-    fn take(body: &mut &[u8]) -> Result<Self, Malformed> {
-        let mode = u16::from_be_bytes(Field::take(body)?) & Self::KEPT_MODE;
-        let seconds = i64::from_be_bytes(Field::take(body)?);
-        match u32::from_be_bytes(Field::take(body)?) {
-            nanoseconds @ ..1_000_000_000 => Ok(Self { mode, seconds, nanoseconds }),
-            _ => Err(Malformed::Range),
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::ffi::OsStr;
+
     use proptest::prelude::*;
 
     use super::*;
@@ -271,7 +154,7 @@ mod tests {
         let attributes = Attributes { mode: 0o644, seconds: -2, nanoseconds: 3 };
         let (digest, text) = ([0xdd; 32], b"no".as_slice());
         let recorded = [
-            (Frame::Enter { name, identity: 1 }, "0100000b 000161 ONE"),
+            (Frame::Enter { name, identity: 1, mode: None }, "0100000b 000161 ONE"),
             (Frame::Leave { attributes }, "0200000e ATTRIBUTES"),
             (Frame::File { name, attributes, size: 1, compare: true }, "0300001a 000161 ATTRIBUTES ONE 01"),
             (Frame::Link { name, attributes, target: text }, "04000015 000161 ATTRIBUTES 00026e6f"),
@@ -283,12 +166,45 @@ mod tests {
             (Frame::End { digest }, "0a000020 DIGEST"),
             (Frame::Abandon { entry: 1, reason: text }, "0b00000c ONE 00026e6f"),
             (Frame::Notice { is_error: false, text }, "10000005 00 00026e6f"),
-            (Frame::Want { entry: 1, basis: Basis::Whole, length: 2 }, "20000011 ONE 02 TWO"),
+            (
+                Frame::Want { entry: 1, basis: Basis::Whole, length: 2, chunk_size: None },
+                "20000011 ONE 02 TWO",
+            ),
             (Frame::Held { end: 1, digest }, "21000028 ONE DIGEST"),
             (Frame::Confirmed { count: 1 }, "22000008 ONE"),
             (Frame::Failed { reason: text }, "23000004 00026e6f"),
             (Frame::Progress { bytes: 1 }, "24000008 ONE"),
             (Frame::Done {}, "25000000"),
+            // Revision 1.
+            (Frame::Enter { name, identity: 1, mode: Some(7) }, "0100000f 000161 ONE 00000007"),
+            (Frame::Compressed { frames: Rest(text) }, "0c000002 6e6f"),
+            (Frame::Copy { offset: 1, length: 2 }, "0d000010 ONE TWO"),
+            (Frame::Differs { entry: 1 }, "0e000008 ONE"),
+            (Frame::Top { attributes }, "1100000e ATTRIBUTES"),
+            (Frame::HardLink { name, size: 1, first: 2, path: text }, "12000017 000161 ONE TWO 00026e6f"),
+            (
+                Frame::Special { name, attributes, kind: SpecialKind::BlockDevice, major: 4, minor: 5 },
+                "1300001a 000161 ATTRIBUTES 03 00000004 00000005",
+            ),
+            (
+                Frame::Extra { owner: 3, group: 4, mode: 5, accessed: 1, xattrs: Rest(text) },
+                "14000016 00000003 00000004 00000005 ONE 6e6f",
+            ),
+            (
+                Frame::Want { entry: 1, basis: Basis::Nothing, length: 2, chunk_size: Some(4096) },
+                "20000015 ONE 00 TWO 00001000",
+            ),
+            (Frame::Chunks { list: Rest(text) }, "26000002 6e6f"),
+            (Frame::Described { size: 1, digest }, "27000028 ONE DIGEST"),
+            (Frame::Hello { revision: 1, sends: true, compress: false }, "c0000006 00000001 01 00"),
+            (Frame::Sources { shape: Shape::Several }, "c1000001 04"),
+            (Frame::Placed { placement: Placement::Renamed }, "c2000001 02"),
+            (Frame::Changed { text }, "c3000004 00026e6f"),
+            (Frame::Echo { is_error: true, text }, "c4000005 01 00026e6f"),
+            (
+                Frame::Totals { files: 1, skipped: 2, folders: 1, links: 2, bytes: 1, sent: 2 },
+                "c5000030 ONE TWO ONE TWO ONE TWO",
+            ),
         ];
         for (frame, expected) in recorded {
             let expected = expected
@@ -321,7 +237,7 @@ mod tests {
     proptest! {
         #[test]
         fn whatever_parses_survives_a_round_trip(
-            kind in 0..40u8,
+            kind in prop_oneof![0..40u8, 192..198u8],
             body in prop::collection::vec(prop_oneof![4 => Just(0), 2 => 1..4u8, 1 => any::<u8>()], 0..60),
         ) {
             if let Ok(frame) = Frame::parse(kind, &body) {

@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    vx_tools::cli::cp::main()
+}

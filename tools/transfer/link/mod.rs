@@ -1,0 +1,13 @@
+//! Carries frames between the network thread, which only moves buffers, and the threads that block.
+
+mod carrier;
+mod channel;
+mod compress;
+mod incoming;
+mod outgoing;
+
+pub use self::carrier::{Carrier, Link, SSH_GONE, STALLED};
+pub use self::channel::Channel;
+pub use self::compress::Compressor;
+pub use self::incoming::{Deframer, Event, Incoming, SILENCE};
+pub use self::outgoing::{CHUNK, Outgoing, Sink, alone};

@@ -1,0 +1,49 @@
+//! Another host, and how to reach it.
+
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use vx_transport::units::Rate;
+use vx_transport::{Auth, Config, Key};
+
+use super::shell::Shell;
+use crate::transfer::retry::MAX_OUTAGE;
+
+#[derive(Clone)]
+pub struct Host {
+    pub shell: Shell,
+    /// A path or a command, in place of the usual tool.
+    pub program: Option<PathBuf>,
+    pub network: Network,
+}
+
+/// The settings of a copy's UDP connection.
+#[derive(Clone)]
+pub struct Network {
+    pub config: Arc<dyn Fn(Auth) -> Config + Send + Sync>,
+    /// The flags that give the remote end the same settings.
+    pub remote_flags: Vec<String>,
+    pub use_udp: bool,
+    pub family: Option<Family>,
+    /// A local address, or its name.
+    pub bind: Option<String>,
+    /// Where the remote end may listen.
+    pub ports: Option<RangeInclusive<u16>>,
+    pub rate_limit: Option<Rate>,
+    pub connect_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+impl Network {
+    /// ssh tells when the peer has gone, so the connection can sit out a pause or an outage.
+    pub(super) fn config_for(&self, key: Key) -> Config {
+        (self.config)(key.into()).idle_timeout(MAX_OUTAGE)
+    }
+}
