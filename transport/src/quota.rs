@@ -29,6 +29,10 @@ impl Quota {
         self.held_by_all() >= self.limit
     }
 
+    pub fn is_half_spent(&self) -> bool {
+        self.held_by_all() > self.limit / 2
+    }
+
     pub fn held_by_all(&self) -> u64 {
         self.held_by_all.load(Relaxed)
     }

@@ -94,11 +94,8 @@ impl Connection {
             }
             Payload::Control { ping } => {
                 for frame in Frames::new(self.inbound.opener.open_in_place(number, CONTROL_HEADER, packet)?) {
-                    self.take_frame(
-                        now,
-                        arrival,
-                        frame.map_err(|Malformed| Fault::Violation("a malformed frame"))?,
-                    )?;
+                    let frame = frame.map_err(|Malformed| Fault::Violation("a malformed frame"))?;
+                    self.take_frame(now, arrival, number, frame)?;
                 }
                 ping.then_some(AckEvery::PACKET)
             }
@@ -144,7 +141,7 @@ impl Connection {
         }
     }
 
-    fn take_frame(&mut self, now: Time, arrival: &Arrival, frame: Frame) -> Result<(), Fault> {
+    fn take_frame(&mut self, now: Time, arrival: &Arrival, number: u64, frame: Frame) -> Result<(), Fault> {
         match frame {
             Frame::Close { kind, reason } => {
                 tracing::debug!(peer = %self.remote(), ?kind, "the peer closed");
@@ -165,7 +162,11 @@ impl Connection {
                 }
                 self.sender.on_ack(now, arrival.at, &ack);
             }
-            Frame::Credit(credit) => self.sender.buffer.raise_credit(credit),
+            Frame::Credit(credit) => self.sender.on_credit(number, credit),
+            Frame::Reclaim(offset) => self.sender.on_reclaim(number, offset),
+            Frame::Release { packet, credit } => {
+                self.inbound.window.on_release(packet, credit, &self.inbound.stream)
+            }
             Frame::Stop(offset) if offset > self.sender.buffer.bytes_sent() => {
                 return Err(Fault::Violation("a receipt for bytes that were never sent"));
             }

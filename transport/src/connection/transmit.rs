@@ -104,14 +104,17 @@ impl Connection {
     fn status_packet(&mut self, now: Time, buffer: &mut [u8]) -> Option<Transmit> {
         let inbound = &mut self.inbound;
         let ping = std::mem::take(&mut self.sender.owes.ping);
-        if !ping && now < inbound.acknowledger.due() && !inbound.window.is_update_due(&inbound.stream) {
+        let release = self.sender.release();
+        let is_due = now >= inbound.acknowledger.due() || inbound.window.is_update_due(&inbound.stream);
+        if !ping && !is_due && release.is_none() {
             return None;
         }
         let mut ranges = [0; MAX_ACK_RANGE_BYTES];
         let ack = inbound.acknowledger.frame(now, &inbound.accepted, &mut ranges).map(Frame::Ack);
         let stop = inbound.stream.is_abandoned().then(|| Frame::Stop(inbound.stream.bytes_in_order()));
-        let frames =
-            ack.into_iter().chain([Frame::Credit(inbound.window.grant(&inbound.stream))]).chain(stop);
+        let reclaim = inbound.window.reclaim(now, self.outbound.numbers.next(), &inbound.stream);
+        let credit = Frame::Credit(reclaim.unwrap_or_else(|| inbound.window.grant(&inbound.stream)));
+        let frames = [ack, Some(credit), reclaim.map(Frame::Reclaim), release, stop].into_iter().flatten();
         let (number, transmit) = self.outbound.control(self.path.route(), ping, frames, 0, buffer);
         if ping {
             self.sender.record(now, number, Content::Ping, Ecn::NotCapable);

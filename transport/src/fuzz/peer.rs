@@ -92,7 +92,7 @@ impl Play {
     fn new(script: &mut Script) -> Self {
         let names: Vec<_> = ControllerSpec::names().collect();
         let spec: ControllerSpec = names[usize::from(script.byte()) % names.len()].parse().unwrap();
-        let memory = if script.byte() < 0xf0 { u64::MAX } else { 0 };
+        let memory = if script.byte() < 0xf0 { u64::MAX } else { u64::from(script.byte()) << 12 };
         let config = Config::new(Auth::open()).max_window(WINDOW).max_receive_memory(memory);
         let credit = !script.number();
         let rogue = Rogue::connect(&config.controller(move || spec.build()), |claims| {
@@ -170,6 +170,8 @@ impl Play {
             3 => Frame::Stop(script.number()),
             4..8 => Frame::Challenge([script.byte(); 8]),
             8..16 => Frame::Response(self.challenge),
+            16 => Frame::Reclaim(script.number()),
+            17 => Frame::Release { packet: script.number(), credit: script.number() },
             _ => {
                 self.credit = self.credit.saturating_add(script.number());
                 Frame::Credit(self.credit)

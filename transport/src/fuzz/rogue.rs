@@ -98,6 +98,14 @@ impl Rogue {
         self.send(Payload::Control { ping: false }, &written(|writer| frame.write(writer)))
     }
 
+    /// The packet that [`send_frame`](Self::send_frame) would send, to deliver out of order.
+    #[cfg(test)]
+    pub fn seal_frame(&mut self, frame: Frame) -> Vec<u8> {
+        self.number += 1;
+        let body = written(|writer| frame.write(writer));
+        seal(&mut self.session, self.number - 1, Payload::Control { ping: false }, &body)
+    }
+
     /// Acknowledges ascending `numbers`, in a frame that is honest until `lie` has had it.
     pub fn acknowledge(&mut self, numbers: &[u64], lie: impl FnOnce(&mut AckFrame)) -> usize {
         let runs = numbers.chunk_by(|low, high| low + 1 == *high).map(|run| run[0]..run[run.len() - 1] + 1);

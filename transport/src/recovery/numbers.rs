@@ -23,6 +23,11 @@ impl PacketNumbers {
         Self { next: first, skip_from: first + skip_interval(&mut entropy), skipped: None, entropy }
     }
 
+    /// No number below this will be given out again.
+    pub fn next(&self) -> u64 {
+        self.next
+    }
+
     /// The first of `count` consecutive numbers.
     pub fn take(&mut self, count: usize) -> u64 {
         if self.next >= self.skip_from {

@@ -7,9 +7,6 @@ mod reassembly;
 mod send_buffer;
 mod window;
 
-pub(crate) use reassembly::{Placement, Reassembly};
+pub(crate) use reassembly::{INITIAL_WINDOW, Placement, Reassembly};
 pub(crate) use send_buffer::{Segment, SendBuffer};
 pub(crate) use window::{ReceiveMemory, ReceiveWindow};
-
-/// Outlasts the first four rounds of a slow start, by when the window has begun to grow.
-pub(crate) const INITIAL_WINDOW: u64 = 256 << 10;

@@ -5,10 +5,12 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::pages::Pages;
-use super::{INITIAL_WINDOW, Segment};
+use super::send_buffer::Segment;
 use crate::quota::Quota;
 use crate::ranges::RangeSet;
 
+/// Outlasts the first four rounds of a slow start, by when the window has begun to grow.
+pub(crate) const INITIAL_WINDOW: u64 = 256 << 10;
 /// Enough for every second packet of a 180 MiB window to be missing, in 1 MiB of bookkeeping.
 const MAX_GAPS: usize = 65_536;
 /// Real packets leave at most one gap for each two packets that the window holds.
@@ -96,6 +98,11 @@ impl Reassembly {
 
     pub fn bytes_in_order(&self) -> u64 {
         self.arrived.first_gap()
+    }
+
+    /// One past the highest byte that has arrived.
+    pub fn highest_offset(&self) -> u64 {
+        self.arrived.end()
     }
 
     /// Frees what is unread. Afterwards, give it only segments that it [`has`](Self::has).

@@ -70,6 +70,15 @@ impl SendBuffer {
         self.credit = self.credit.max(credit);
     }
 
+    /// Gives up the credit from `offset` on that has not been used.
+    pub fn lower_credit(&mut self, offset: u64) {
+        self.credit = self.credit.min(offset.max(self.bytes_sent()));
+    }
+
+    pub fn credit(&self) -> u64 {
+        self.credit
+    }
+
     /// Whether [`take`](Self::take) has anything to give.
     pub fn has_ready(&self) -> bool {
         self.has_lost() || (!self.fresh().is_empty() && !self.abandoned)

@@ -1,11 +1,12 @@
 //! Flow control: a window that grows to fit the path, so that nobody has to size it.
 //!
 //! Credit is a promise. Memory for it is reserved before it is granted, so that whatever the peer
-//! sends within its credit can be held.
+//! sends within its credit can be held. A connection that has gone quiet would keep its reservation
+//! for ever, so when memory is short it asks the peer to give the credit back.
 
 use std::time::Duration;
 
-use super::{INITIAL_WINDOW, Reassembly};
+use super::reassembly::{INITIAL_WINDOW, Reassembly};
 use crate::Time;
 use crate::quota::Quota;
 
@@ -17,6 +18,8 @@ const MIN_ROUND_TRIP: Duration = Duration::from_micros(500);
 /// The window grows this far for data that waits to be read. Programs written for TCP count on
 /// megabytes of buffering when both ends write before they read.
 const MAX_UNREAD: u64 = 4 << 20;
+/// A stream is quiet if half an initial window takes longer than this to arrive.
+const QUIET_AFTER: Duration = Duration::from_secs(1);
 
 /// The limit on unread data that an endpoint's connections share.
 #[derive(Debug)]
@@ -39,6 +42,17 @@ pub(crate) struct ReceiveWindow {
     is_closed: bool,
     measuring_since: Time,
     received_then: u64,
+    /// When the stream last completed half an initial window, and the bytes received by then.
+    last_busy: (Time, u64),
+    reclaim: Option<Reclaim>,
+}
+
+/// A request for credit back. Until it is answered or dropped, the peer is offered only `offset`.
+#[derive(Clone, Copy, Debug)]
+struct Reclaim {
+    offset: u64,
+    /// No packet from this one on has offered more.
+    first_packet: u64,
 }
 
 impl ReceiveMemory {
@@ -61,6 +75,8 @@ impl ReceiveWindow {
             is_closed: false,
             measuring_since: now,
             received_then: 0,
+            last_busy: (now, 0),
+            reclaim: None,
         }
     }
 
@@ -91,12 +107,34 @@ impl ReceiveWindow {
         if elapsed >= rtt {
             (self.measuring_since, self.received_then) = (now, stream.bytes_received());
         }
+        if stream.bytes_received() - self.last_busy.1 >= INITIAL_WINDOW / 2 {
+            (self.last_busy, self.reclaim) = ((now, stream.bytes_received()), None);
+        }
     }
 
     /// Whether enough room has opened to be worth a packet of its own.
     pub fn is_update_due(&self, stream: &Reassembly) -> bool {
         let size = self.usable();
-        !self.is_closed && stream.bytes_read() + size >= self.granted + size / 4
+        !self.is_closed && self.reclaim.is_none() && stream.bytes_read() + size >= self.granted + size / 4
+    }
+
+    /// The offset from which to ask for credit back, if any, in a packet numbered `packet` or higher.
+    pub fn reclaim(&mut self, now: Time, packet: u64, stream: &Reassembly) -> Option<u64> {
+        let offset = stream.bytes_received() + INITIAL_WINDOW;
+        let is_unused = now - self.last_busy.0 >= QUIET_AFTER && offset < self.granted;
+        if is_unused && self.reserved.held() > 0 && self.reserved.is_half_spent() {
+            self.reclaim.get_or_insert(Reclaim { offset, first_packet: packet });
+        }
+        self.reclaim.map(|reclaim| reclaim.offset)
+    }
+
+    /// The peer has lowered its credit to `credit`, in answer to the request in `packet`.
+    pub fn on_release(&mut self, packet: u64, credit: u64, stream: &Reassembly) {
+        if let Some(Reclaim { offset, .. }) = self.reclaim.take_if(|reclaim| packet >= reclaim.first_packet) {
+            self.granted = self.granted.min(credit.max(offset).max(stream.highest_offset()));
+            self.size = INITIAL_WINDOW;
+            self.grant(stream);
+        }
     }
 
     /// Reserves what memory it can, and returns the credit to send.
@@ -113,7 +151,7 @@ impl ReceiveWindow {
 
     /// Nothing more will be stored, so other connections may have the memory.
     pub fn close(&mut self) {
-        self.is_closed = true;
+        (self.is_closed, self.reclaim) = (true, None);
         self.reserved.give_back(self.reserved.held());
     }
 

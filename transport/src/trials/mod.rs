@@ -1,5 +1,6 @@
 //! Tests of whole connections that need the crate's insides: keys, packet numbers and frames.
 
+mod credit;
 mod ecn;
 mod handshakes;
 mod keys;

@@ -154,6 +154,14 @@ fn stateless_resets() {
 }
 
 #[test]
+fn the_frames_that_return_credit() {
+    let frames = [Frame::Reclaim(1 << 20), Frame::Release { packet: 70_000, credit: 1_048_600 }];
+    let body =
+        recorded("frames.reclaim", &written(|writer| frames.iter().for_each(|frame| frame.write(writer))));
+    assert!(Frames::new(&body).eq(frames.map(Ok)));
+}
+
+#[test]
 fn every_frame() {
     let mut buffer = [0; 64];
     let frames = [

@@ -23,6 +23,8 @@ const RESPONSE: u64 = 4;
 const CLOSE: u64 = 5;
 const CLOSED: u64 = 6;
 const STOP: u64 = 7;
+const RECLAIM: u64 = 8;
+const RELEASE: u64 = 9;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
@@ -40,6 +42,13 @@ pub enum Frame<'a> {
     Closed,
     /// Every stream byte below this offset has arrived, and no more will be taken.
     Stop(u64),
+    /// Asks the peer to give back its unused credit from this offset on.
+    Reclaim(u64),
+    /// Answers the `Reclaim` in `packet`: the sender has lowered its credit to `credit`.
+    Release {
+        packet: u64,
+        credit: u64,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +124,11 @@ impl<'a> Frame<'a> {
             }),
             Self::Closed => writer.record(CLOSED, |_| {}),
             Self::Stop(offset) => writer.record(STOP, |body| body.varint(offset)),
+            Self::Reclaim(offset) => writer.record(RECLAIM, |body| body.varint(offset)),
+            Self::Release { packet, credit } => writer.record(RELEASE, |body| {
+                body.varint(packet);
+                body.varint(credit);
+            }),
         }
     }
 
@@ -131,6 +145,8 @@ impl<'a> Frame<'a> {
             }
             CLOSED => Self::Closed,
             STOP => Self::Stop(body.varint()?),
+            RECLAIM => Self::Reclaim(body.varint()?),
+            RELEASE => Self::Release { packet: body.varint()?, credit: body.varint()? },
             _ => return Ok(None),
         }))
     }

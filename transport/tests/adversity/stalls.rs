@@ -120,3 +120,24 @@ fn both_ends_may_write_four_mib_and_shut_down_before_they_read() {
         assert_ends_well(&mut sim, client, secs(31), link);
     }
 }
+
+#[test]
+fn credit_is_reclaimed_and_granted_again_through_loss_and_reordering() {
+    let mut seeds_with_reclaims = 0;
+    for seed in 0..40 {
+        let link = "rate=100M,rtt=60ms,loss=2%,up_loss=20%,reorder=20%,reorder_delay=30ms";
+        // Some bursts begin just as the request for their credit is on its way.
+        let bursts = Traffic::endless().on_off(ms(300), ms(1100 + 20 * seed)).until(secs(8));
+        let config = config().max_receive_memory(100 << 10).idle_timeout(secs(2));
+        let config = config.controller(|| Box::new(Unresponsive(Arc::default())));
+        let (mut sim, client) = scene(seed, link, |flow| flow.config(config).send(bursts));
+        let mut windows = Vec::new();
+        while sim.now() < secs(8) {
+            sim.run_until(sim.now() + ms(20));
+            windows.push(sim.report(client.peer()).stats.receive_window);
+        }
+        seeds_with_reclaims += u32::from(windows.windows(2).any(|pair| pair[1] < pair[0]));
+        assert_ends_well(&mut sim, client, secs(12), seed);
+    }
+    assert!(seeds_with_reclaims >= 20, "{seeds_with_reclaims}");
+}

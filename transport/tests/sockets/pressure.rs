@@ -121,3 +121,18 @@ async fn readers_that_stop_share_one_limit_on_memory() {
     }
     assert_eq!(listener.stats().receive_memory, 0, "streams that have ended hold no credit");
 }
+
+#[tokio::test]
+async fn connections_that_go_quiet_give_their_credit_back() {
+    const LIMIT: u64 = 1 << 20;
+    // Credit is asked back with a keep-alive, which this brings forward.
+    let config = config().max_receive_memory(LIMIT).idle_timeout(std::time::Duration::from_secs(12));
+    let listener = Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();
+    let mut client = Connection::connect(listener.local_addr().unwrap(), config).await.unwrap();
+    let (mut server, _) = in_time(listener.accept()).await.unwrap();
+    in_time(client.write_all(&vec![0; LIMIT as usize])).await.unwrap();
+    crate::until(|| listener.stats().receive_memory > LIMIT / 2).await;
+    in_time(server.read_exact(&mut vec![0; LIMIT as usize])).await.unwrap();
+    crate::until(|| listener.stats().receive_memory == 0).await;
+    transfer(client, server, 2 << 20).await;
+}

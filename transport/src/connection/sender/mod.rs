@@ -14,7 +14,7 @@ use crate::recovery::{
 };
 use crate::stream::{Segment, SendBuffer};
 use crate::units::Rate;
-use crate::wire::{AckEvery, STREAM_OVERHEAD};
+use crate::wire::{AckEvery, Frame, STREAM_OVERHEAD};
 use crate::{Config, Stats, Time};
 
 /// A writer may get this far ahead of the network, which covers a late wake-up...
@@ -44,6 +44,8 @@ pub(super) struct Sender {
     backoff: Backoff,
     circuit_breaker: CircuitBreaker,
     has_reported_timeout: bool,
+    /// The peer's latest packet that asked for credit back. Credit in earlier ones is void.
+    reclaimed_in: u64,
     pub probe_timer: ProbeTimer,
     pub owes: Owed,
     /// Only the counters are kept up to date.
@@ -56,6 +58,7 @@ pub(super) struct Sender {
 pub(super) struct Owed {
     pub ping: bool,
     pub retransmission: bool,
+    release: bool,
 }
 
 /// Stream packets that leave together.
@@ -93,6 +96,7 @@ impl Sender {
             backoff: Backoff::default(),
             circuit_breaker: CircuitBreaker::new(config.idle_timeout),
             has_reported_timeout: false,
+            reclaimed_in: 0,
             probe_timer: ProbeTimer::default(),
             owes: Owed::default(),
             counts: Stats::default(),
@@ -114,6 +118,25 @@ impl Sender {
     pub fn set_controller(&mut self, now: Time, controller: Box<dyn Controller>) {
         self.controller = controller;
         self.start_controller(now);
+    }
+
+    pub fn on_credit(&mut self, packet: u64, credit: u64) {
+        if packet >= self.reclaimed_in {
+            self.buffer.raise_credit(credit);
+        }
+    }
+
+    pub fn on_reclaim(&mut self, packet: u64, offset: u64) {
+        if packet >= self.reclaimed_in {
+            self.buffer.lower_credit(offset);
+            (self.reclaimed_in, self.owes.release) = (packet, true);
+        }
+    }
+
+    /// The answer to a request for credit back, if one is due.
+    pub fn release(&mut self) -> Option<Frame<'static>> {
+        let release = || Frame::Release { packet: self.reclaimed_in, credit: self.buffer.credit() };
+        std::mem::take(&mut self.owes.release).then(release)
     }
 
     /// How many bytes a writer may add.
