@@ -1,7 +1,7 @@
 //! A reliable, encrypted byte stream over UDP that fills a link without filling its queue.
 //!
-//! [`Listener`] and [`Connection`] are used as tokio's TCP types are, with a [`Config`] that holds
-//! the key. Nothing needs tuning to the path.
+//! [`Listener`] and [`Connection`] follow tokio's TCP types, with a [`Config`] that holds the key.
+//! An [`Endpoint`] does both jobs on one socket. Nothing needs tuning to the path.
 //!
 //! ```
 //! use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -24,8 +24,22 @@
 //! # }
 //! ```
 //!
+//! # Differences from TCP
+//!
+//! | | TCP | vx |
+//! |---|---|---|
+//! | Exit after a write | the kernel goes on delivering | delivery stops: await [`Connection::close`] or [`wait_idle`] first |
+//! | `shutdown` | returns at once | returns when the peer has every byte |
+//! | Unread data | a few MiB each way | 4 MiB each way, within the listener's memory limit |
+//! | A silent peer | unnoticed while idle | an error after 30 s, since keep-alives are always on |
+//! | A blocked runtime | the kernel still answers | the peer sees silence |
+//! | A listener's port | free once it is dropped | free once [`Listener::close`] returns, or its last connection ends |
+//!
+//! # More
+//!
 //! [`congestion`] has the controllers and the trait for writing one, and [`model`] the closed forms
 //! of their papers. The feature `netem` adds an emulated link, as a UDP relay and in virtual time.
+//! The feature `serde` lets keys be serialized.
 #![warn(missing_docs)]
 
 pub mod congestion;
