@@ -84,6 +84,7 @@ impl Config {
     /// How long the peer may be silent: at least 100 ms, by default 30 s.
     ///
     /// A live peer is never silent for that long, since idle connections exchange keep-alives.
+    #[doc(alias = "max_idle_timeout")]
     pub fn idle_timeout(mut self, timeout: Duration) -> Self {
         self.idle_timeout = timeout.max(MIN_IDLE_TIMEOUT);
         self
@@ -110,6 +111,7 @@ impl Config {
     }
 
     /// The largest UDP payload that either end may send, from 1200 to the default of 8972.
+    #[doc(alias("max_udp_payload_size", "MTU"))]
     pub fn max_packet_size(mut self, bytes: usize) -> Self {
         self.max_packet_size = bytes.clamp(MIN_PACKET, MAX_PACKET);
         self

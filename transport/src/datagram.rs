@@ -6,7 +6,7 @@ use crate::Time;
 
 /// The most bytes in one batch. Linux refuses a little above this.
 pub(crate) const MAX_BATCH: usize = 65_000;
-/// The most datagrams in one batch: Linux's limit, and the bits in a ledger entry's masks.
+/// The most datagrams in one batch: Linux's limit, and the bits in the masks of `SentPackets`.
 pub(crate) const MAX_BATCH_PACKETS: usize = 64;
 
 /// The ECN field of the IP header.

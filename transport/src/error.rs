@@ -53,7 +53,7 @@ pub enum Error {
          bytes, or a firewall drops large packets"
     )]
     Stalled(Duration),
-    /// The peer's host no longer knows the connection.
+    /// A stateless reset, or a closed port: the peer's host no longer knows the connection.
     #[error("the connection was reset: the peer has stopped, or was restarted")]
     Reset,
     /// The connection's congestion controller, or the transport itself, panicked with this message.

@@ -58,6 +58,8 @@ mod datagram;
 mod endpoint;
 mod error;
 mod net;
+#[cfg(all(test, feature = "netem"))]
+mod protocol_tests;
 mod quota;
 mod ranges;
 mod recovery;
@@ -66,8 +68,6 @@ mod stream;
 #[cfg(test)]
 mod testing;
 mod time;
-#[cfg(all(test, feature = "netem"))]
-mod trials;
 mod wire;
 
 pub use config::Config;

@@ -33,22 +33,28 @@ pub struct Stats {
     /// Arriving datagrams ignored as forged, damaged or repeated.
     pub packets_rejected: u64,
     /// The smoothed round-trip time, without the time that the peer held its acknowledgments.
+    #[doc(alias("smoothed_rtt", "srtt"))]
     pub rtt: Duration,
     /// The least round-trip time seen on this path.
     pub min_rtt: Duration,
-    /// How long an acknowledgment may take before the sender probes.
+    /// The PTO: how long an acknowledgment may take before the sender probes.
+    #[doc(alias("PTO"))]
     pub probe_timeout: Duration,
-    /// The controller's window, in bytes.
+    /// The congestion window (cwnd), in bytes.
+    #[doc(alias("cwnd"))]
     pub window: u64,
     /// Bytes of stream packets sent and neither acknowledged nor given up.
+    #[doc(alias("bytes_in_flight"))]
     pub in_flight: u64,
     /// The controller's pacing rate.
     pub pacing_rate: Rate,
-    /// The UDP payload of a full packet, in bytes.
+    /// The PLPMTU: the UDP payload of a full packet, in bytes.
+    #[doc(alias("PLPMTU", "max_datagram_size"))]
     pub packet_size: usize,
     /// How many stream bytes a full packet carries.
     pub packet_payload: usize,
-    /// How far the peer may run ahead of this end's reader, in bytes.
+    /// The flow-control window: how far the peer may run ahead of this end's reader, in bytes.
+    #[doc(alias("rwnd"))]
     pub receive_window: u64,
     /// Memory held for both directions' stream data, in bytes.
     pub buffered: u64,

@@ -7,7 +7,7 @@ use crate::{Error, Time};
 
 /// The application waits for these. At 30% loss, the peer misses all of them once in fifteen thousand.
 const PROMPT_ATTEMPTS: u32 = 8;
-/// Bounds the wait for an answer that was lost, after which the peer has nothing to say.
+/// The peer answers only once, so this bounds the wait when that answer is lost.
 const MAX_PROMPT_INTERVAL: Duration = Duration::from_millis(200);
 /// Later attempts are for an outage, after which the peer still needs to hear what arrived.
 const LATE_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,17 +17,17 @@ const MAX_LINGER: Duration = Duration::from_secs(60);
 #[derive(Debug)]
 pub(super) enum Lifecycle {
     Open,
-    /// The application has let go. What it wrote is still being delivered.
+    /// The application has dropped it. What it wrote is still being delivered.
     Released,
-    /// This end has closed, and says so until the peer answers.
-    Closing(Box<Farewell>),
-    /// The peer has closed, and is owed one answer.
-    Answering(Error),
+    /// This end has closed, and repeats CLOSE until the peer answers (RFC 9000, section 10.2.1).
+    Closing(Box<Closing>),
+    /// The peer has closed, and gets one CLOSED in reply (section 10.2.2).
+    Draining(Error),
     Over(Error),
 }
 
 #[derive(Debug)]
-pub(super) struct Farewell {
+pub(super) struct Closing {
     kind: CloseKind,
     reason: String,
     cause: Error,
@@ -41,14 +41,14 @@ impl Lifecycle {
     pub fn cause(&self) -> Option<&Error> {
         match self {
             Self::Open | Self::Released => None,
-            Self::Closing(farewell) => Some(&farewell.cause),
-            Self::Answering(cause) | Self::Over(cause) => Some(cause),
+            Self::Closing(closing) => Some(&closing.cause),
+            Self::Draining(cause) | Self::Over(cause) => Some(cause),
         }
     }
 
     /// Whether the peer has been told often enough that no application should wait for its answer.
     pub fn is_lingering(&self) -> bool {
-        matches!(self, Self::Closing(farewell) if farewell.attempts > PROMPT_ATTEMPTS)
+        matches!(self, Self::Closing(closing) if closing.attempts > PROMPT_ATTEMPTS)
     }
 
     pub fn release(&mut self) {
@@ -61,7 +61,7 @@ impl Lifecycle {
     pub fn close(&mut self, now: Time, until: Time, kind: CloseKind, reason: &str, cause: Error) {
         let until = until.min(now + MAX_LINGER);
         let reason = reason[..reason.floor_char_boundary(MAX_REASON)].to_owned();
-        *self = Self::Closing(Box::new(Farewell { kind, reason, cause, due: now, attempts: 0, until }));
+        *self = Self::Closing(Box::new(Closing { kind, reason, cause, due: now, attempts: 0, until }));
     }
 
     /// Ends without telling the peer. A connection that has a cause keeps it.
@@ -76,44 +76,44 @@ impl Lifecycle {
             CloseKind::Abort(code) => Error::Aborted { code, reason },
             CloseKind::Violation => Error::Violation(reason),
         };
-        *self = Self::Answering(self.cause().cloned().unwrap_or(theirs));
+        *self = Self::Draining(self.cause().cloned().unwrap_or(theirs));
     }
 
     pub fn on_closed(&mut self) {
-        if let Self::Closing(farewell) = self {
-            *self = Self::Over(farewell.cause.clone());
+        if let Self::Closing(closing) = self {
+            *self = Self::Over(closing.cause.clone());
         }
     }
 
     /// When a connection that has a cause must next act.
     pub fn deadline(&self) -> Time {
         match self {
-            Self::Closing(farewell) => farewell.due,
-            Self::Answering(_) => Time::ZERO,
+            Self::Closing(closing) => closing.due,
+            Self::Draining(_) => Time::ZERO,
             Self::Open | Self::Released | Self::Over(_) => Time::NEVER,
         }
     }
 
-    /// The closing frame to send now, if any. `patience` is how long an answer should take.
-    pub fn frame(&mut self, now: Time, patience: Duration) -> Option<Frame<'_>> {
+    /// The closing frame to send now, if any.
+    pub fn frame(&mut self, now: Time, pto: Duration) -> Option<Frame<'_>> {
         if now < self.deadline() {
             return None;
         }
-        let is_spent = |farewell: &Farewell| farewell.attempts >= PROMPT_ATTEMPTS && now >= farewell.until;
-        if matches!(self, Self::Closing(farewell) if is_spent(farewell)) {
+        let is_spent = |closing: &Closing| closing.attempts >= PROMPT_ATTEMPTS && now >= closing.until;
+        if matches!(self, Self::Closing(closing) if is_spent(closing)) {
             self.on_closed();
         }
         match self {
-            Self::Closing(farewell) => {
+            Self::Closing(closing) => {
                 // On a short path, backing off is what outlasts a burst of loss.
-                farewell.due = match farewell.attempts {
-                    prompt @ ..PROMPT_ATTEMPTS => now + MAX_PROMPT_INTERVAL.min(patience * (1 << prompt)),
-                    _ => farewell.until.min(now + LATE_INTERVAL),
+                closing.due = match closing.attempts {
+                    prompt @ ..PROMPT_ATTEMPTS => now + MAX_PROMPT_INTERVAL.min(pto * (1 << prompt)),
+                    _ => closing.until.min(now + LATE_INTERVAL),
                 };
-                farewell.attempts = farewell.attempts.saturating_add(1);
-                Some(Frame::Close { kind: farewell.kind, reason: farewell.reason.as_bytes() })
+                closing.attempts = closing.attempts.saturating_add(1);
+                Some(Frame::Close { kind: closing.kind, reason: closing.reason.as_bytes() })
             }
-            Self::Answering(cause) => {
+            Self::Draining(cause) => {
                 *self = Self::Over(cause.clone());
                 Some(Frame::Closed)
             }

@@ -41,8 +41,8 @@ impl Migration {
         self.route
     }
 
-    /// The highest packet so far came by `route`. An answer should take at most `patience`.
-    pub fn on_newest_packet(&mut self, now: Time, route: Route, patience: Duration) {
+    /// The highest packet so far came by `route`. An answer should take at most `pto`.
+    pub fn on_newest_packet(&mut self, now: Time, route: Route, pto: Duration) {
         if route.remote == self.route.remote {
             self.route = route;
             return;
@@ -51,7 +51,7 @@ impl Migration {
         let fresh = || Candidate { route, token: self.entropy.array(), first_asked: now, ask_again: now };
         let candidate = self.candidate.get_or_insert_with(fresh);
         if now >= candidate.ask_again {
-            (candidate.ask_again, self.challenge_is_due) = (now + patience, true);
+            (candidate.ask_again, self.challenge_is_due) = (now + pto, true);
         }
     }
 

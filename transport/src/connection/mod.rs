@@ -1,39 +1,39 @@
 //! One connection's state machine. It does no I/O and reads no clock.
 //!
-//! This file is the application's side; `receive` and `transmit` are the network's.
+//! `streams` is the application's side, and `receive` and `transmit` are the network's.
 
 mod black_hole;
 mod ecn;
+mod idle;
 mod lifecycle;
 mod migration;
+mod no_controller;
 mod packet_size;
-mod panics;
 mod receive;
 mod reset;
 mod sender;
+mod streams;
 mod throttle;
 mod transmit;
-mod upkeep;
 
+use std::any::Any;
+use std::mem;
 use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Bytes;
-
+use self::idle::IdleTimers;
 use self::lifecycle::Lifecycle;
 use self::migration::Migration;
+use self::no_controller::NoController;
 use self::packet_size::PacketSize;
-use self::panics::NoController;
 use self::reset::ResetDetector;
 use self::sender::Sender;
-use self::upkeep::Upkeep;
 use crate::config::{MAX_DSCP, MAX_WINDOW, MIN_WINDOW};
 use crate::congestion::Controller;
 use crate::crypto::{Entropy, Opener, PublicKey, ReplayWindow, Sealer, Session, has_fast_aes};
 use crate::datagram::Route;
-use crate::recovery::{Acknowledger, PacketNumbers};
+use crate::recovery::{AckTracker, PacketNumbers};
 use crate::stream::{INITIAL_WINDOW, Reassembly, ReceiveMemory, ReceiveWindow};
 use crate::units::Rate;
 use crate::wire::{CloseKind, ConnectionId, MIN_PACKET, Parameters};
@@ -44,7 +44,7 @@ pub(crate) struct Connection {
     side: Side,
     peer_key: Option<PublicKey>,
     lifecycle: Lifecycle,
-    upkeep: Upkeep,
+    timers: IdleTimers,
     path: Migration,
     resets: ResetDetector,
     outbound: Outbound,
@@ -71,7 +71,7 @@ struct Outbound {
 struct Inbound {
     opener: Opener,
     accepted: ReplayWindow,
-    acknowledger: Acknowledger,
+    ack_tracker: AckTracker,
     stream: Reassembly,
     window: ReceiveWindow,
     rejected: u64,
@@ -114,7 +114,7 @@ impl Connection {
             resets: ResetDetector::new(peer.reset_token),
             peer_key,
             lifecycle: Lifecycle::Open,
-            upkeep: Upkeep::new(now, own.idle_timeout, peer.idle_timeout),
+            timers: IdleTimers::new(now, own.idle_timeout, peer.idle_timeout),
             path: Migration::new(route, entropy.fork()),
             outbound: Outbound {
                 peer_id: peer.id,
@@ -126,7 +126,7 @@ impl Connection {
             inbound: Inbound {
                 opener,
                 accepted: ReplayWindow::default(),
-                acknowledger: Acknowledger::new(),
+                ack_tracker: AckTracker::new(),
                 stream: Reassembly::new(memory.pages),
                 window: ReceiveWindow::new(now, own.credit, config.max_window, memory.credit),
                 rejected: 0,
@@ -159,91 +159,21 @@ impl Connection {
         self.peer_key
     }
 
-    /// Takes from the front of `bytes` without copying. Returns how much: zero if there is no room.
-    pub fn write(&mut self, bytes: &mut Bytes) -> Result<usize, Error> {
-        let len = bytes.len().min(self.room()?);
-        self.sender.buffer.share(bytes.split_to(len));
-        Ok(len)
-    }
-
-    pub fn write_copy(&mut self, bytes: &[u8]) -> Result<usize, Error> {
-        let len = bytes.len().min(self.room()?);
-        self.sender.buffer.copy(&bytes[..len]);
-        Ok(len)
-    }
-
-    /// Whether a write would fail, or take enough to be worth waking the writer for.
-    pub fn is_writable(&self) -> bool {
-        self.write_failure().is_some() || self.sender.wants_data()
-    }
-
-    /// Ends the outgoing stream.
-    pub fn finish(&mut self) {
-        self.sender.buffer.finish();
-    }
-
-    pub fn is_finished(&self) -> bool {
-        self.sender.buffer.is_finished()
-    }
-
-    /// Whether the peer has the whole of the finished stream.
-    pub fn delivered(&self) -> Poll<Result<(), Error>> {
-        match self.write_failure() {
-            _ if self.sender.buffer.is_end_acked() => Poll::Ready(Ok(())),
-            // It has every byte, and did not wait to hear that there were no more.
-            Some(Error::ClosedByPeer) if self.sender.buffer.outstanding() == 0 => Poll::Ready(Ok(())),
-            Some(cause) => Poll::Ready(Err(cause.clone())),
-            None => Poll::Pending,
-        }
-    }
-
-    /// The next bytes, or `None` at the end of a stream that arrived whole.
-    pub fn read(&mut self) -> Poll<Result<Option<Bytes>, Error>> {
-        self.read_up_to(usize::MAX)
-    }
-
-    /// `max` is not zero.
-    pub fn read_up_to(&mut self, max: usize) -> Poll<Result<Option<Bytes>, Error>> {
-        let end = match (self.inbound.stream.read(max), self.lifecycle.cause()) {
-            (Some(bytes), _) => return Poll::Ready(Ok(Some(bytes))),
-            _ if self.inbound.stream.is_read_to_end() => Ok(None),
-            (None, Some(cause)) => Err(cause.clone()),
-            (None, None) => return Poll::Pending,
-        };
-        self.inbound.window.close();
-        Poll::Ready(end)
-    }
-
-    pub fn is_readable(&self) -> bool {
-        let stream = &self.inbound.stream;
-        stream.readable() > 0 || stream.is_read_to_end() || self.cause().is_some()
-    }
-
-    /// Whether reads and writes have made something to send that no timer or packet will prompt.
-    pub fn has_news(&self) -> bool {
-        self.sender.has_news() || self.inbound.window.is_update_due(&self.inbound.stream)
-    }
-
-    /// Drops what is unread. The peer's writes fail from now on, rather than wait for a reader.
-    pub fn stop_reading(&mut self) {
-        self.inbound.stream.abandon();
-        self.inbound.window.close();
-    }
-
-    /// The application is gone: deliver what it wrote, then close.
-    pub fn release(&mut self) {
-        self.finish();
-        self.stop_reading();
-        self.lifecycle.release();
-    }
-
-    /// Whether it is still delivering for an application that has gone.
-    pub fn is_released(&self) -> bool {
-        matches!(self.lifecycle, Lifecycle::Released)
-    }
-
     pub fn abort(&mut self, now: Time, code: u32, reason: &str) {
         self.close(now, CloseKind::Abort(code), reason);
+    }
+
+    /// Aborts the connection after a call into it has unwound. Its controller is not called again.
+    pub fn on_panic(&mut self, now: Time, payload: &(dyn Any + Send)) {
+        let text = payload.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(payload.downcast_ref::<&str>().copied()).unwrap_or("no message");
+        tracing::error!(peer = %self.remote(), panic = text, "aborting a connection after a panic");
+        self.drop_controller();
+        let cause = Error::Panicked(text.into());
+        match self.cause() {
+            None => self.fail(now, cause, "a panic ended the connection"),
+            Some(_) => self.lifecycle.end(cause),
+        }
     }
 
     /// Why the connection carries no more data, once that is so.
@@ -317,31 +247,30 @@ impl Connection {
         }
         let cause =
             if kind == CloseKind::Violation { Error::Violation(reason.into()) } else { Error::Closed };
-        self.lifecycle.close(now, self.upkeep.times_out_at(None), kind, reason, cause);
+        self.lifecycle.close(now, self.timers.times_out_at(None), kind, reason, cause);
     }
 
     /// Aborts an open connection. The application gets `cause`, and the peer gets `reason`.
     fn fail(&mut self, now: Time, cause: Error, reason: &str) {
-        self.lifecycle.close(now, self.upkeep.times_out_at(None), CloseKind::Abort(0), reason, cause);
+        self.lifecycle.close(now, self.timers.times_out_at(None), CloseKind::Abort(0), reason, cause);
     }
 
-    /// Why nothing more can be sent, once that is so.
-    fn write_failure(&self) -> Option<&Error> {
-        self.cause().or(self.sender.buffer.is_abandoned().then_some(&Error::ClosedByPeer))
+    fn drop_controller(&mut self) {
+        let controller = mem::replace(&mut self.sender.controller, Box::new(NoController));
+        // Its state may be broken enough for this to panic too.
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(controller)));
     }
+}
 
-    fn room(&self) -> Result<usize, Error> {
-        match self.write_failure() {
-            Some(cause) => Err(cause.clone()),
-            None if self.is_finished() => Err(Error::Closed),
-            None => Ok(self.sender.room() as usize),
-        }
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.drop_controller();
     }
 }
 
 #[cfg(test)]
 impl Connection {
-    pub fn wear_out_after(&mut self, forgeries: u64) {
-        self.inbound.opener.wear_out_after(forgeries);
+    pub fn reach_integrity_limit_after(&mut self, forgeries: u64) {
+        self.inbound.opener.reach_integrity_limit_after(forgeries);
     }
 }

@@ -12,7 +12,7 @@ use crate::wire::{
 };
 use crate::{Error, Time};
 
-/// A receiver sizes its window by the round trip, so it measures that every so many of them...
+/// A receiver sizes its window by the RTT, so it pings once in this many round trips...
 const ROUNDS_PER_PING: u32 = 4;
 /// ...but no more often than this.
 const MIN_PING_INTERVAL: Duration = Duration::from_millis(100);
@@ -47,17 +47,17 @@ impl Connection {
                 Ok(is_newest) => (heard, heard_newest) = (true, heard_newest || is_newest),
                 Err(Fault::Rejected) => self.on_rejected(now, datagram),
                 Err(Fault::NoRoom) => {}
-                Err(Fault::Unwanted) => self.inbound.acknowledger.hurry(),
+                Err(Fault::Unwanted) => self.inbound.ack_tracker.ack_now(),
                 Err(Fault::Violation(what)) => self.close(now, CloseKind::Violation, what),
             }
         }
         let has_new_data = self.inbound.stream.bytes_received() > received_before;
         if heard {
-            self.upkeep.on_heard(now, has_new_data);
+            self.timers.on_heard(now, has_new_data);
             self.resets.on_heard();
         }
         if heard_newest {
-            self.path.on_newest_packet(now, arrival.route, self.sender.rtt.probe_timeout());
+            self.path.on_newest_packet(now, arrival.route, self.sender.rtt.pto());
         }
         if has_new_data {
             self.on_new_data(now);
@@ -67,9 +67,9 @@ impl Connection {
     /// Something that could be forged says that the peer is gone: an ICMP error, or a reset without
     /// proof. This end asks the peer, and believes the report only if no answer comes.
     pub fn on_peer_reported_gone(&mut self, now: Time) {
-        let pto = self.sender.rtt.probe_timeout();
+        let pto = self.sender.rtt.pto();
         // Clients change their addresses often, through NATs, and listeners seldom.
-        self.sender.owes.ping |= self.upkeep.on_peer_reported_gone(now, pto, self.side == Side::Listener);
+        self.sender.due.ping |= self.timers.on_peer_reported_gone(now, pto, self.side == Side::Listener);
     }
 
     pub(super) fn on_reset(&mut self) {
@@ -101,8 +101,8 @@ impl Connection {
             }
         };
         match ack_every {
-            Some(every) => self.inbound.acknowledger.on_packet(number, every, arrival),
-            None => self.inbound.acknowledger.on_quiet_packet(number),
+            Some(every) => self.inbound.ack_tracker.on_packet(number, every, arrival),
+            None => self.inbound.ack_tracker.on_non_eliciting_packet(number),
         }
         let is_newest = self.inbound.accepted.is_newest(number);
         self.inbound.accepted.accept(number);
@@ -113,11 +113,11 @@ impl Connection {
         let admitted = self.admit(segment);
         let (opener, stream) = (&mut self.inbound.opener, &mut self.inbound.stream);
         if admitted.is_ok()
-            && let Some(vacancy) = stream.vacancy(segment)
+            && let Some(slot) = stream.unfilled_slot(segment)
         {
-            opener.open_into(number, STREAM_HEADER, packet, vacancy)?;
+            opener.open_into(number, STREAM_HEADER, packet, slot)?;
         } else {
-            // The header can be held against the peer only once it is known to be the peer's.
+            // Authenticate first, or a forged header could close the connection as a violation.
             let bytes = opener.open_in_place(number, STREAM_HEADER, packet)?;
             admitted?;
             stream.store(segment, bytes);
@@ -182,7 +182,7 @@ impl Connection {
             Some(Authenticity::Unproven) => self.on_peer_reported_gone(now),
             None => self.inbound.rejected += 1,
         }
-        if self.inbound.opener.is_worn_out() {
+        if self.inbound.opener.has_reached_integrity_limit() {
             self.close(now, CloseKind::Violation, "more forged packets than the cipher is safe for");
         }
     }
@@ -190,8 +190,8 @@ impl Connection {
     fn on_new_data(&mut self, now: Time) {
         let rtt = self.sender.rtt.smoothed;
         self.inbound.window.on_data(now, rtt, &self.inbound.stream);
-        self.upkeep.on_buffers_used(now);
-        let unmeasured_for = now - self.sender.probe_timer.last_sent();
-        self.sender.owes.ping |= unmeasured_for >= MIN_PING_INTERVAL.max(ROUNDS_PER_PING * rtt);
+        self.timers.on_buffers_used(now);
+        let unmeasured_for = now - self.sender.pto_timer.last_sent();
+        self.sender.due.ping |= unmeasured_for >= MIN_PING_INTERVAL.max(ROUNDS_PER_PING * rtt);
     }
 }

@@ -38,13 +38,13 @@ impl Connection {
         }
         let deadlines = [
             self.sender.send_deadline(),
-            self.inbound.acknowledger.due(),
+            self.inbound.ack_tracker.due(),
             self.sender.recovery_deadline(),
             self.ping_at(),
-            self.upkeep.shrink_at(),
+            self.timers.shrink_at(),
             self.times_out_at(),
-            self.upkeep.reset_at(),
-            self.upkeep.abandon_at(),
+            self.timers.reset_at(),
+            self.timers.abandon_at(),
         ];
         deadlines.into_iter().fold(Time::NEVER, Time::min)
     }
@@ -52,17 +52,17 @@ impl Connection {
     fn run_timers(&mut self, now: Time) {
         if now >= self.times_out_at() {
             tracing::info!(peer = %self.remote(), "the peer timed out");
-            return self.lifecycle.end(Error::TimedOut(self.upkeep.idle_timeout));
+            return self.lifecycle.end(Error::TimedOut(self.timers.idle_timeout));
         }
-        if now >= self.upkeep.reset_at() {
+        if now >= self.timers.reset_at() {
             return self.on_reset();
         }
         if self.is_released() {
             if self.delivered().is_ready() {
                 return self.close(now, CloseKind::Done, "");
             }
-            self.upkeep.on_draining(now, self.sender.buffer.bytes_acked());
-            if now >= self.upkeep.abandon_at() {
+            self.timers.on_released_progress(now, self.sender.buffer.bytes_acked());
+            if now >= self.timers.abandon_at() {
                 return self.abort(now, 0, "the connection was dropped, and its data was never read");
             }
         }
@@ -70,25 +70,25 @@ impl Connection {
             self.sender.on_recovery_deadline(now);
         }
         if self.sender.is_stalled() {
-            let cause = Error::Stalled(self.upkeep.idle_timeout);
+            let cause = Error::Stalled(self.timers.idle_timeout);
             tracing::info!(peer = %self.remote(), "pings arrive and data does not; giving up");
             return self.fail(now, cause, "none of its data gets through, although small packets do");
         }
-        self.sender.owes.ping |= now >= self.ping_at();
-        if now >= self.upkeep.shrink_at() {
+        self.sender.due.ping |= now >= self.ping_at();
+        if now >= self.timers.shrink_at() {
             self.shrink(now);
         }
     }
 
     fn times_out_at(&self) -> Time {
-        self.upkeep.times_out_at(self.sender.ledger.oldest_pending())
+        self.timers.times_out_at(self.sender.sent_packets.oldest_pending())
     }
 
     fn ping_at(&self) -> Time {
         match self.sender.waiting_since() {
             // The probe timer asks first, unless one very late packet has stretched it.
-            Some(since) => since.max(self.sender.probe_timer.last_sent()) + self.upkeep.keep_alive,
-            None => self.upkeep.keep_alive_at().min(self.sender.credit_poll_at()),
+            Some(since) => since.max(self.sender.pto_timer.last_sent()) + self.timers.keep_alive,
+            None => self.timers.keep_alive_at().min(self.sender.credit_poll_at()),
         }
     }
 
@@ -96,21 +96,21 @@ impl Connection {
         self.sender.shrink(now);
         self.inbound.stream.shrink();
         self.inbound.accepted.shrink();
-        self.inbound.acknowledger.shrink();
-        self.upkeep.on_shrunk(now, self.sender.buffer.memory() + self.inbound.stream.memory() == 0);
+        self.inbound.ack_tracker.shrink();
+        self.timers.on_shrunk(now, self.sender.buffer.memory() + self.inbound.stream.memory() == 0);
     }
 
     /// An acknowledgment and credit, whenever either is due or a ping is owed.
     fn status_packet(&mut self, now: Time, buffer: &mut [u8]) -> Option<Transmit> {
         let inbound = &mut self.inbound;
-        let ping = std::mem::take(&mut self.sender.owes.ping);
+        let ping = std::mem::take(&mut self.sender.due.ping);
         let release = self.sender.release();
-        let is_due = now >= inbound.acknowledger.due() || inbound.window.is_update_due(&inbound.stream);
+        let is_due = now >= inbound.ack_tracker.due() || inbound.window.is_update_due(&inbound.stream);
         if !ping && !is_due && release.is_none() {
             return None;
         }
         let mut ranges = [0; MAX_ACK_RANGE_BYTES];
-        let ack = inbound.acknowledger.frame(now, &inbound.accepted, &mut ranges).map(Frame::Ack);
+        let ack = inbound.ack_tracker.frame(now, &inbound.accepted, &mut ranges).map(Frame::Ack);
         let stop = inbound.stream.is_abandoned().then(|| Frame::Stop(inbound.stream.bytes_in_order()));
         let reclaim = inbound.window.reclaim(now, self.outbound.numbers.next(), &inbound.stream);
         let credit = Frame::Credit(reclaim.unwrap_or_else(|| inbound.window.grant(&inbound.stream)));
@@ -138,7 +138,7 @@ impl Connection {
         let (first, len) = self.outbound.stream(&burst, &self.sender.buffer, buffer);
         let Burst { segment, payload, ecn, .. } = burst;
         self.sender.record(now, first, Content::Stream { segment, payload }, ecn);
-        self.upkeep.on_buffers_used(now);
+        self.timers.on_buffers_used(now);
         let stride = len.min(payload + STREAM_OVERHEAD);
         Some(Transmit { stride, ecn, ..Transmit::single(self.path.route(), len) })
     }
@@ -146,7 +146,7 @@ impl Connection {
     /// Says what has arrived, so that the peer's shutdown succeeds though acknowledgments were lost.
     fn closing_packet(&mut self, now: Time, buffer: &mut [u8]) -> Option<Transmit> {
         self.sender.buffer.abandon();
-        let closing = self.lifecycle.frame(now, self.sender.rtt.probe_timeout())?;
+        let closing = self.lifecycle.frame(now, self.sender.rtt.pto())?;
         let frames = [Frame::Stop(self.inbound.stream.bytes_in_order()), closing];
         Some(self.outbound.control(self.path.route(), false, frames, 0, buffer).1)
     }

@@ -6,16 +6,17 @@ use std::time::Duration;
 use aws_lc_rs::{constant_time, digest, hmac};
 use zeroize::Zeroizing;
 
-use super::{Entropy, leading};
+use super::Entropy;
+use super::truncate::leading;
 use crate::Time;
-use crate::wire::{Cookie, Rebuff, Writer};
+use crate::wire::{Cookie, Rejection, Writer};
 
 /// A cookie is good in the period that made it and the next, which outlasts any handshake.
 const PERIOD: Duration = Duration::from_secs(16);
 
-pub(crate) struct CookieJar(hmac::Key);
+pub(crate) struct CookieKey(hmac::Key);
 
-impl CookieJar {
+impl CookieKey {
     pub fn new(entropy: &mut Entropy) -> Self {
         Self(hmac::Key::new(hmac::HMAC_SHA256, &*Zeroizing::new(entropy.array::<32>())))
     }
@@ -40,10 +41,10 @@ impl CookieJar {
 
 /// Only someone who saw the hello can make this. It also keeps a hello that was damaged on the
 /// way, and so refused for its key, from ending the attempt.
-pub(crate) fn rebuff_digest(hello: &[u8], rebuff: &Rebuff) -> [u8; 16] {
+pub(crate) fn rejection_digest(hello: &[u8], rejection: &Rejection) -> [u8; 16] {
     let mut fields = [0; size_of::<Cookie>()];
     let mut writer = Writer::new(&mut fields);
-    rebuff.write(&mut writer);
+    rejection.write(&mut writer);
     let mut hash = digest::Context::new(&digest::SHA256);
     hash.update(hello);
     hash.update(writer.into_written());
@@ -56,7 +57,7 @@ mod tests {
 
     #[test]
     fn a_cookie_is_good_for_one_address_and_a_short_time() {
-        let jar = CookieJar::new(&mut Entropy::seeded(1));
+        let jar = CookieKey::new(&mut Entropy::seeded(1));
         let [client, other] = ["127.0.0.1:1", "127.0.0.1:2"].map(|address| address.parse().unwrap());
         let cookie = jar.issue(Time::ZERO, client);
         assert!(jar.accepts(Time::ZERO + PERIOD, client, &cookie));

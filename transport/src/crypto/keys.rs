@@ -8,6 +8,7 @@ use data_encoding::BASE32_DNSSEC as BASE32;
 use zeroize::Zeroizing;
 
 use super::secret::{KEY_LEN, Secret};
+use super::truncate::leading;
 use super::{Entropy, primitives};
 
 /// A secret that both ends hold. It is always generated, never a passphrase, and wiped on drop.
@@ -194,7 +195,7 @@ fn checksum(prefix: &str, key: &[u8; KEY_LEN]) -> [u8; CHECKSUM_LEN] {
     let mut hash = Context::new(&SHA256);
     hash.update(prefix.as_bytes());
     hash.update(key);
-    super::leading(hash.finish())
+    leading(hash.finish())
 }
 
 #[cfg(test)]

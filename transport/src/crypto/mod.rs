@@ -12,9 +12,10 @@ mod reset;
 mod secret;
 #[cfg(feature = "serde")]
 mod serialize;
+mod truncate;
 
 pub use auth::Auth;
-pub(crate) use cookie::{CookieJar, rebuff_digest};
+pub(crate) use cookie::{CookieKey, rejection_digest};
 pub(crate) use entropy::Entropy;
 pub use keys::{Key, KeyError, KeyPair, PublicKey};
 pub(crate) use noise::{Initiator, Session, respond};
@@ -23,8 +24,3 @@ pub(crate) use protection::EPOCH_BITS;
 pub(crate) use protection::{Inauthentic, Opener, Sealer, has_fast_aes};
 pub(crate) use replay::ReplayWindow;
 pub(crate) use reset::{ResetKey, is_proven, reset_for};
-
-/// The first `N` bytes of a hash or a tag that is at least that long.
-fn leading<const N: usize>(bytes: impl AsRef<[u8]>) -> [u8; N] {
-    std::array::from_fn(|index| bytes.as_ref()[index])
-}

@@ -9,8 +9,9 @@ use snow::params::{CipherChoice, DHChoice, HashChoice};
 use snow::resolvers::CryptoResolver;
 use snow::types::{Cipher, Dh, Hash, Random};
 
+use super::Entropy;
 use super::secret::{KEY_LEN, Secret};
-use super::{Entropy, leading};
+use super::truncate::leading;
 use crate::wire::TAG;
 
 /// X25519, ChaCha20-Poly1305 and SHA-256, with randomness from the caller.

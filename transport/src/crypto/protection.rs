@@ -15,7 +15,7 @@ use crate::wire::TAG;
 /// A key seals 2²² packets, half of what RFC 9001, section 6.6, allows AES-GCM.
 pub(crate) const EPOCH_BITS: u32 = 22;
 /// What that section allows ChaCha20-Poly1305 over all of a connection's keys; AES-GCM takes more.
-const MAX_FORGERIES: u64 = 1 << 36;
+const INTEGRITY_LIMIT: u64 = 1 << 36;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Suite {
@@ -96,13 +96,13 @@ impl Opener {
     }
 
     /// Whether so many packets have failed that the cipher no longer vouches for the next.
-    pub fn is_worn_out(&self) -> bool {
-        self.forgeries >= MAX_FORGERIES
+    pub fn has_reached_integrity_limit(&self) -> bool {
+        self.forgeries >= INTEGRITY_LIMIT
     }
 
     #[cfg(test)]
-    pub fn wear_out_after(&mut self, forgeries: u64) {
-        self.forgeries = MAX_FORGERIES - forgeries;
+    pub fn reach_integrity_limit_after(&mut self, forgeries: u64) {
+        self.forgeries = INTEGRITY_LIMIT - forgeries;
     }
 
     /// Decrypts the body of `packet` where it lies, and returns it.

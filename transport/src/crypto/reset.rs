@@ -9,8 +9,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use aws_lc_rs::{constant_time, hmac};
 
 use super::auth::{Auth, Method};
-use super::leading;
 use super::secret::Secret;
+use super::truncate::leading;
 use crate::datagram::Route;
 use crate::wire::{ConnectionId, Reset, ResetToken, TAG};
 

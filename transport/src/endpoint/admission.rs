@@ -10,12 +10,12 @@ use std::time::Duration;
 use super::dialer::Dialer;
 use super::pending::{HelloId, Pending, PendingTable};
 use crate::connection::{self, Connection, Established, Side};
-use crate::crypto::{self, CookieJar, Entropy, ResetKey, rebuff_digest, reset_for};
+use crate::crypto::{self, CookieKey, Entropy, ResetKey, rejection_digest, reset_for};
 use crate::datagram::{Arrival, Route, Transmit};
 use crate::quota::Quota;
 use crate::stream::ReceiveMemory;
 use crate::wire::{
-    ConnectionId, Header, Hello, Parameters, Rebuff, Refusal, Reply, VERSION, Writer, addressee, is_sealed,
+    ConnectionId, Header, Hello, Parameters, Refusal, Rejection, Reply, VERSION, Writer, addressee, is_sealed,
 };
 use crate::{Config, Time};
 
@@ -32,7 +32,7 @@ pub(crate) struct Endpoint {
     dialed: HashSet<ConnectionId>,
     connections: Quota,
     memory: ReceiveMemory,
-    cookies: CookieJar,
+    cookies: CookieKey,
     reset_key: ResetKey,
     handshakes: PerSecond,
     resets: PerSecond,
@@ -63,7 +63,7 @@ impl Endpoint {
             dialed: HashSet::new(),
             connections: Quota::new(config.max_connections as u64),
             memory: ReceiveMemory::new(config.max_receive_memory),
-            cookies: CookieJar::new(&mut entropy),
+            cookies: CookieKey::new(&mut entropy),
             reset_key: ResetKey::new(&config.auth, 0),
             handshakes: PerSecond::default(),
             resets: PerSecond::default(),
@@ -121,11 +121,11 @@ impl Endpoint {
         };
         let answer = match self.answer(now, arrival, &hello) {
             Ok(noise) => Reply::Welcome { noise },
-            Err(rebuff) => {
-                if let Rebuff::Refuse { why, .. } = rebuff {
+            Err(rejection) => {
+                if let Rejection::Refuse { why, .. } = rejection {
                     tracing::debug!(peer = %arrival.route.remote, ?why, "refused a hello");
                 }
-                Reply::Rebuff { rebuff, digest: rebuff_digest(datagram, &rebuff) }
+                Reply::Rejection { rejection, digest: rejection_digest(datagram, &rejection) }
             }
         };
         let mut writer = Writer::new(reply);
@@ -147,20 +147,20 @@ impl Endpoint {
     }
 
     /// The Noise message of the welcome.
-    fn answer(&mut self, now: Time, arrival: &Arrival, hello: &Hello) -> Result<&[u8], Rebuff> {
+    fn answer(&mut self, now: Time, arrival: &Arrival, hello: &Hello) -> Result<&[u8], Rejection> {
         let client = arrival.route.remote;
         let hello_id = HelloId::of(hello, client);
         if hello.version != VERSION {
-            return Err(Rebuff::refuse(Refusal::Version));
+            return Err(Rejection::refuse(Refusal::Version));
         } else if hello.mode != self.config.auth.mode() {
-            return Err(Rebuff::refuse(Refusal::Mode));
+            return Err(Rejection::refuse(Refusal::Mode));
         } else if self.is_full() {
-            return Err(Rebuff::refuse(Refusal::Busy));
+            return Err(Rejection::refuse(Refusal::Busy));
         } else if self.pending.answering(hello_id).is_none() {
             if self.count_handshake(now) > HANDSHAKES_WITHOUT_COOKIE
                 && !self.cookies.accepts(now, client, &hello.cookie)
             {
-                return Err(Rebuff::Retry(self.cookies.issue(now, client)));
+                return Err(Rejection::Retry(self.cookies.issue(now, client)));
             }
             let id = self.unused_id(hello.from.lane());
             let own = self.parameters(&self.config, id, arrival.route);
@@ -179,7 +179,7 @@ impl Endpoint {
         self.pending
             .answering(hello_id)
             .map(|pending| &pending.welcome[..])
-            .ok_or(Rebuff::refuse(Refusal::Key))
+            .ok_or(Rejection::refuse(Refusal::Key))
     }
 
     fn confirm(

@@ -4,11 +4,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::connection::{Connection, Established, Side};
-use crate::crypto::{Entropy, Initiator, rebuff_digest};
+use crate::crypto::{Entropy, Initiator, rejection_digest};
 use crate::datagram::{Arrival, Route, Transmit};
 use crate::stream::ReceiveMemory;
 use crate::wire::{
-    ConnectionId, Cookie, Hello, MIN_PACKET, Parameters, Rebuff, Refusal, Reply, VERSION, Writer,
+    ConnectionId, Cookie, Hello, MIN_PACKET, Parameters, Refusal, Rejection, Reply, VERSION, Writer,
 };
 use crate::{Config, Error, Time};
 
@@ -95,9 +95,9 @@ impl Dialer {
             Ok((to, Reply::Welcome { noise })) if to == self.id => {
                 Ok(self.on_welcome(now, arrival.at, noise))
             }
-            Ok((to, Reply::Rebuff { rebuff, digest })) if to == self.id => {
-                if digest == rebuff_digest(self.write_hello(&mut [0; MIN_PACKET])?, &rebuff) {
-                    self.on_rebuff(now, rebuff)?;
+            Ok((to, Reply::Rejection { rejection, digest })) if to == self.id => {
+                if digest == rejection_digest(self.write_hello(&mut [0; MIN_PACKET])?, &rejection) {
+                    self.on_rejection(now, rejection)?;
                 }
                 Ok(None)
             }
@@ -119,10 +119,10 @@ impl Dialer {
         Some(Connection::new(now, &self.config, established))
     }
 
-    fn on_rebuff(&mut self, now: Time, rebuff: Rebuff) -> Result<(), Error> {
-        match rebuff {
-            Rebuff::Retry(cookie) if cookie == Cookie::default() => Ok(()),
-            Rebuff::Retry(cookie) => {
+    fn on_rejection(&mut self, now: Time, rejection: Rejection) -> Result<(), Error> {
+        match rejection {
+            Rejection::Retry(cookie) if cookie == Cookie::default() => Ok(()),
+            Rejection::Retry(cookie) => {
                 // Only the first is answered at once, so that no listener can draw a stream of hellos.
                 if self.cookie == Cookie::default() {
                     (self.asked_at, self.next_hello) = (now, now);
@@ -130,10 +130,10 @@ impl Dialer {
                 self.cookie = cookie;
                 Ok(())
             }
-            Rebuff::Refuse { why: Refusal::Version, version } => Err(Error::WrongVersion(version)),
-            Rebuff::Refuse { why: Refusal::Mode, .. } => Err(Error::WrongKindOfKey),
-            Rebuff::Refuse { why: Refusal::Key, .. } => Err(Error::WrongKey),
-            Rebuff::Refuse { why: Refusal::Busy, .. } => Err(Error::Busy),
+            Rejection::Refuse { why: Refusal::Version, version } => Err(Error::WrongVersion(version)),
+            Rejection::Refuse { why: Refusal::Mode, .. } => Err(Error::WrongKindOfKey),
+            Rejection::Refuse { why: Refusal::Key, .. } => Err(Error::WrongKey),
+            Rejection::Refuse { why: Refusal::Busy, .. } => Err(Error::Busy),
         }
     }
 

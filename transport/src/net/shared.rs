@@ -76,7 +76,7 @@ impl Shared {
         let first_try = state.catch_panic(&mut operation);
         let has_panicked = first_try.is_none();
         let outcome = first_try.unwrap_or_else(|| operation(&mut state));
-        if has_panicked || state.core.has_news() {
+        if has_panicked || state.core.wants_transmit() {
             self.post(state);
         }
         outcome

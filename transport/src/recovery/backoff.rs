@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::probe::MIN_OUTAGE;
+use super::pto::MIN_OUTAGE;
 use crate::Time;
 
 /// RFC 9002's kPersistentCongestionThreshold, in PTOs.

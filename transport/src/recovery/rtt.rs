@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::acknowledger::MAX_HOLD;
+use super::ack_tracker::MAX_ACK_DELAY;
 
 /// How late a timer may fire, at either end.
 pub(super) const GRANULARITY: Duration = Duration::from_millis(1);
@@ -14,18 +14,18 @@ pub(crate) struct Rtt {
     pub latest: Duration,
     pub smoothed: Duration,
     pub min: Duration,
-    /// How far behind the peer is in reading its socket: what it holds packets for beyond its right.
+    /// How far behind the peer is in reading its socket: its ACK delay beyond `MAX_ACK_DELAY`.
     pub backlog: Duration,
     last_overdue: Duration,
-    deviation: Duration,
+    rttvar: Duration,
     measured: bool,
 }
 
 impl Rtt {
     /// `guess` stands in until the first sample.
     pub fn new(guess: Duration) -> Self {
-        let (backlog, last_overdue, deviation) = (Duration::ZERO, Duration::ZERO, guess / 2);
-        Self { latest: guess, smoothed: guess, min: guess, backlog, last_overdue, deviation, measured: false }
+        let (backlog, last_overdue, rttvar) = (Duration::ZERO, Duration::ZERO, guess / 2);
+        Self { latest: guess, smoothed: guess, min: guess, backlog, last_overdue, rttvar, measured: false }
     }
 
     /// Takes a round trip of `elapsed`, of which the peer says that it held the packet for `held`.
@@ -36,20 +36,20 @@ impl Rtt {
         if !self.measured {
             *self = Self { measured: true, ..Self::new(sample) };
         }
-        // One long hold is a stall, or an acknowledgment repeated after an outage.
-        let overdue = elapsed.saturating_sub(sample + MAX_HOLD);
+        // Two samples must agree: one long delay is a stall, or an ACK repeated after an outage.
+        let overdue = elapsed.saturating_sub(sample + MAX_ACK_DELAY);
         self.backlog = (self.backlog + overdue.min(std::mem::replace(&mut self.last_overdue, overdue))) / 2;
         self.latest = sample;
         self.min = self.min.min(sample);
-        self.deviation = (3 * self.deviation + self.smoothed.abs_diff(sample)) / 4;
+        self.rttvar = (3 * self.rttvar + self.smoothed.abs_diff(sample)) / 4;
         self.smoothed = (7 * self.smoothed + sample) / 8;
     }
 
-    /// How long an acknowledgment may take.
-    pub fn probe_timeout(&self) -> Duration {
-        // Without the floor, a path that has been steady would time out on its first ripple.
-        let margin = (4 * self.deviation).max(self.smoothed / 8).max(GRANULARITY);
-        let timeout = self.smoothed + margin + MAX_HOLD + 2 * self.backlog;
+    /// The probe timeout (RFC 9002, section 6.2.1), without back-off.
+    pub fn pto(&self) -> Duration {
+        // Without the floor, a path that has been steady would time out at the first small delay.
+        let margin = (4 * self.rttvar).max(self.smoothed / 8).max(GRANULARITY);
+        let timeout = self.smoothed + margin + MAX_ACK_DELAY + 2 * self.backlog;
         if self.measured { timeout } else { timeout.min(MAX_GUESSED_TIMEOUT) }
     }
 }
@@ -73,9 +73,9 @@ mod tests {
         rtt.sample(ms(101), ms(100));
         assert_eq!(rtt.backlog, ms(0));
         rtt.sample(ms(101), ms(100));
-        assert!(rtt.probe_timeout() > ms(101) && rtt.smoothed == ms(1));
+        assert!(rtt.pto() > ms(101) && rtt.smoothed == ms(1));
         (0..10).for_each(|_| rtt.sample(ms(6), ms(5)));
-        assert!(rtt.probe_timeout() < ms(8));
+        assert!(rtt.pto() < ms(8));
     }
 
     #[test]

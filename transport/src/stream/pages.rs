@@ -13,8 +13,8 @@ use crate::quota::Quota;
 const PAGE: u64 = 64 << 10;
 /// Enough to cover what is read between two turns of the driver.
 const MAX_SPARE: usize = 32;
-/// Among more streams than this, one's spare pages are out of the cache by its next turn. The
-/// allocator hands out what another has just freed.
+/// With more streams than this, spare pages leave the CPU cache before they are reused. It is then
+/// faster to free them, since the allocator hands out what another stream has just freed.
 const FEW_STREAMS: u64 = 8;
 
 #[derive(Debug)]

@@ -66,12 +66,12 @@ impl Reassembly {
 
     /// Where to decrypt a segment so that it need not be copied. Nothing there has arrived, so a
     /// forgery does no harm; it is given no fresh memory either.
-    pub fn vacancy(&mut self, segment: Segment) -> Option<&mut [u8]> {
+    pub fn unfilled_slot(&mut self, segment: Segment) -> Option<&mut [u8]> {
         let range = span(segment);
         if range.is_empty() || self.arrived.overlaps(&range) { None } else { self.pages.slot(&range) }
     }
 
-    /// Copies in a segment that had no vacancy.
+    /// Copies in a segment that had no unfilled slot.
     pub fn store(&mut self, segment: Segment, bytes: &[u8]) {
         let known = self.arrived.first_gap().saturating_sub(segment.offset).min(bytes.len() as u64);
         self.pages.write(segment.offset + known, &bytes[known as usize..]);
@@ -160,7 +160,7 @@ mod tests {
         let segment = Segment { offset: offset as u64, len: bytes.len(), last };
         let placement = stream.place(segment);
         if placement == Placement::Fits {
-            match stream.vacancy(segment) {
+            match stream.unfilled_slot(segment) {
                 Some(slot) => slot.copy_from_slice(bytes),
                 None => stream.store(segment, bytes),
             }

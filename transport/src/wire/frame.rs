@@ -100,7 +100,7 @@ impl<'a> Iterator for Frames<'a> {
         while !self.reader.at_padding() {
             match self.reader.record().and_then(|(kind, body)| Frame::parse(kind, body)) {
                 Ok(None) => {}
-                // Each may cost a walk through the ledger, so a packet is allowed only one.
+                // Each may cost a walk through the sent packets, so a packet is allowed only one.
                 Ok(Some(Frame::Ack(_))) if mem::replace(&mut self.has_had_ack, true) => return self.fail(),
                 Ok(Some(frame)) => return Some(Ok(frame)),
                 Err(Malformed) => return self.fail(),

@@ -35,14 +35,14 @@ pub enum Reply<'a> {
         noise: &'a [u8],
     },
     /// Not authenticated, but `digest` ties it to one exact hello.
-    Rebuff {
-        rebuff: Rebuff,
+    Rejection {
+        rejection: Rejection,
         digest: [u8; 16],
     },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rebuff {
+pub enum Rejection {
     Retry(Cookie),
     Refuse { why: Refusal, version: u16 },
 }
@@ -92,36 +92,36 @@ impl<'a> Reply<'a> {
         let mut reader = Reader(datagram);
         let [kind] = reader.array()?;
         let to = ConnectionId(reader.array()?);
-        let rebuff = match kind {
+        let rejection = match kind {
             WELCOME => return Ok((to, Self::Welcome { noise: reader.0 })),
-            RETRY => Rebuff::Retry(reader.array()?),
+            RETRY => Rejection::Retry(reader.array()?),
             REFUSAL => {
                 let why = Refusal::from_code(u8::from_be_bytes(reader.array()?));
-                Rebuff::Refuse { why, version: u16::from_be_bytes(reader.array()?) }
+                Rejection::Refuse { why, version: u16::from_be_bytes(reader.array()?) }
             }
             _ => return Err(Malformed),
         };
-        Ok((to, Self::Rebuff { rebuff, digest: reader.array()? }))
+        Ok((to, Self::Rejection { rejection, digest: reader.array()? }))
     }
 
     pub fn write(&self, to: ConnectionId, writer: &mut Writer) {
         writer.bytes(&[match self {
             Self::Welcome { .. } => WELCOME,
-            Self::Rebuff { rebuff: Rebuff::Retry(_), .. } => RETRY,
-            Self::Rebuff { rebuff: Rebuff::Refuse { .. }, .. } => REFUSAL,
+            Self::Rejection { rejection: Rejection::Retry(_), .. } => RETRY,
+            Self::Rejection { rejection: Rejection::Refuse { .. }, .. } => REFUSAL,
         }]);
         writer.bytes(&to.0);
         match self {
             Self::Welcome { noise } => writer.bytes(noise),
-            Self::Rebuff { rebuff, digest } => {
-                rebuff.write(writer);
+            Self::Rejection { rejection, digest } => {
+                rejection.write(writer);
                 writer.bytes(digest);
             }
         }
     }
 }
 
-impl Rebuff {
+impl Rejection {
     pub fn refuse(why: Refusal) -> Self {
         Self::Refuse { why, version: VERSION }
     }

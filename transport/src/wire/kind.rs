@@ -10,7 +10,7 @@ const MIN_NOISE_MESSAGE: usize = 32 + TAG;
 pub fn is_vx(datagram: &[u8]) -> bool {
     match Reply::parse(datagram) {
         Ok((_, Reply::Welcome { noise })) => noise.len() >= MIN_NOISE_MESSAGE,
-        Ok((_, Reply::Rebuff { .. })) => true,
+        Ok((_, Reply::Rejection { .. })) => true,
         Err(_) => Hello::parse(datagram).is_ok() || Reset::parse(datagram).is_ok() || is_sealed(datagram),
     }
 }

@@ -78,8 +78,8 @@ proptest! {
         prop_assert_eq!(Hello::parse(&bytes[..MIN_PACKET - 1]), Err(Malformed));
 
         let refusals = [Refusal::Version, Refusal::Mode, Refusal::Key, Refusal::Busy];
-        let rebuffs = refusals.map(|why| Rebuff::Refuse { why, version }).into_iter().chain([Rebuff::Retry(cookie)]);
-        for reply in rebuffs.map(|rebuff| Reply::Rebuff { rebuff, digest }).chain([Reply::Welcome { noise }]) {
+        let rejections = refusals.map(|why| Rejection::Refuse { why, version }).into_iter().chain([Rejection::Retry(cookie)]);
+        for reply in rejections.map(|rejection| Reply::Rejection { rejection, digest }).chain([Reply::Welcome { noise }]) {
             let bytes = written(|writer| reply.write(id, writer));
             prop_assert_eq!(Reply::parse(&bytes), Ok((id, reply)));
         }

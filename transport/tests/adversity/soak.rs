@@ -52,7 +52,7 @@ fn run(seed: u64) -> bool {
         let flow = flow.controller(&controller).configs(config(rng), config(rng)).hosts(host(rng), host(rng));
         flow.send(traffic(rng)).reply(traffic(rng))
     });
-    let is_cut = meddle(rng, &mut sim, client);
+    let is_cut = inject_faults(rng, &mut sim, client);
     sim.run_to_end(secs(200));
 
     let reports = [sim.report(client), sim.report(client.peer())];
@@ -103,7 +103,7 @@ fn traffic(rng: &mut Rng) -> Traffic {
 }
 
 /// Pauses, moves, stalls and kills. Returns whether it did something that no connection survives.
-fn meddle(rng: &mut Rng, sim: &mut Simulator, client: End) -> bool {
+fn inject_faults(rng: &mut Rng, sim: &mut Simulator, client: End) -> bool {
     // If both ends move at once, neither can find the other.
     let (mover, mut is_cut) = (pick(rng, &[client, client.peer()]), false);
     for _ in 0..rng.u8(..6) {

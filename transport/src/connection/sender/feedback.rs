@@ -6,7 +6,7 @@ use super::Sender;
 use crate::Time;
 use crate::congestion::{Ack, Loss};
 use crate::datagram::Ecn;
-use crate::recovery::{Carried, Content, Fate, Snapshot, Verdict};
+use crate::recovery::{Content, SentState, Status, StatusChange, Volume};
 use crate::stream::Segment;
 use crate::wire::{AckFrame, STREAM_OVERHEAD};
 
@@ -14,10 +14,10 @@ use crate::wire::{AckFrame, STREAM_OVERHEAD};
 #[derive(Default)]
 struct Tally {
     progressed: bool,
-    carried: Carried,
-    /// The frame's timed packet, if this is the first word of it.
-    timed: Option<Snapshot>,
-    newest_data: Option<Snapshot>,
+    volume: Volume,
+    /// The frame's timed packet, if this frame is the first to acknowledge it.
+    timed: Option<SentState>,
+    newest_data: Option<SentState>,
     /// When the oldest packet that arrived out of order left.
     oldest_late: Option<Time>,
 }
@@ -26,16 +26,16 @@ impl Sender {
     /// The frame reached this host at `arrived`, and names only packets that were sent.
     pub fn on_ack(&mut self, now: Time, arrived: Time, frame: &AckFrame) {
         let mut tally = Tally::default();
-        frame.ranges.iter().for_each(|numbers| self.ledger.acknowledge(numbers));
-        while let Some(verdict) = self.ledger.next_verdict() {
-            tally.add(&verdict, frame.timed);
-            self.on_verdict(now, &verdict);
+        frame.ranges.iter().for_each(|numbers| self.sent_packets.acknowledge(numbers));
+        while let Some(change) = self.sent_packets.next_change() {
+            tally.add(&change, frame.timed);
+            self.on_status_change(now, &change);
         }
         if !tally.progressed {
             return;
         }
 
-        self.probe_timer.on_progress(now);
+        self.pto_timer.on_progress(now);
         let timed = tally.timed.filter(|sent| sent.at >= self.path_since);
         if let Some(sent) = timed {
             self.rtt.sample(arrived - sent.at, frame.held);
@@ -44,13 +44,13 @@ impl Sender {
             Some(sent_at) => self.reordering.on_late(now, arrived - sent_at, &self.rtt),
             None => self.reordering.fade(now, &self.rtt),
         }
-        // Judged as of its arrival: later acknowledgments may be waiting in the socket.
+        // Use the arrival time, not the present: later acknowledgments may be waiting in the socket.
         self.detect_losses(now, arrived);
-        self.delivery.on_delivered(tally.carried.bytes);
+        self.delivery.on_delivered(tally.volume.bytes);
         self.ecn.on_ack(now, frame, self.rtt.smoothed);
         self.counts.packets_marked =
             frame.marked.min(self.counts.packets_sent).max(self.counts.packets_marked);
-        self.unreported += tally.carried;
+        self.unreported += tally.volume;
         if let Some(sent) = timed {
             self.report(now, frame, &sent, tally.newest_data.as_ref().unwrap_or(&sent));
         }
@@ -58,23 +58,23 @@ impl Sender {
 
     /// When to give up a packet or, failing that, to probe.
     pub fn recovery_deadline(&self) -> Time {
-        match self.ledger.oldest_overtaken() {
+        match self.sent_packets.oldest_overtaken() {
             Some(sent_at) => sent_at + self.reordering.loss_delay(&self.rtt),
-            None if self.ledger.is_waiting() => self.probe_timer.deadline(&self.rtt),
+            None if self.sent_packets.is_waiting() => self.pto_timer.deadline(&self.rtt),
             None => Time::NEVER,
         }
     }
 
     pub fn on_recovery_deadline(&mut self, now: Time) {
-        if self.ledger.oldest_overtaken().is_some() {
+        if self.sent_packets.oldest_overtaken().is_some() {
             return self.detect_losses(now, now);
         }
         // The ping gets through where full packets do not; the data saves a round trip where they do.
-        self.owes.ping = true;
-        let is_outage = self.probe_timer.on_expiry(now);
-        if let Some(oldest) = self.ledger.oldest_segment() {
+        self.due.ping = true;
+        let is_outage = self.pto_timer.on_expiry(now);
+        if let Some(oldest) = self.sent_packets.oldest_segment() {
             self.buffer.on_lost(oldest);
-            self.owes.retransmission = self.buffer.has_lost();
+            self.due.retransmission = self.buffer.has_lost();
             if is_outage {
                 self.report_timeout(now);
             }
@@ -82,25 +82,25 @@ impl Sender {
     }
 
     fn detect_losses(&mut self, now: Time, as_of: Time) {
-        self.ledger.declare_lost(as_of, self.reordering.loss_delay(&self.rtt));
-        while let Some(verdict) = self.ledger.next_verdict() {
-            self.on_verdict(now, &verdict);
+        self.sent_packets.declare_lost(as_of, self.reordering.loss_delay(&self.rtt));
+        while let Some(change) = self.sent_packets.next_change() {
+            self.on_status_change(now, &change);
         }
-        self.ledger.forget(as_of - self.reordering.memory(&self.rtt));
+        self.sent_packets.forget(as_of - self.reordering.memory(&self.rtt));
     }
 
-    fn on_verdict(&mut self, now: Time, verdict: &Verdict) {
-        let (segment, payload) = match verdict.content {
+    fn on_status_change(&mut self, now: Time, change: &StatusChange) {
+        let (segment, payload) = match change.content {
             Content::Stream { segment, payload } => (segment, payload),
             Content::SizeProbe(size) => {
-                return self.packet_size.on_probe_settled(size, verdict.fate != Fate::Lost);
+                return self.packet_size.on_probe_settled(size, change.status != Status::Lost);
             }
             Content::Ping => return,
         };
-        let (size, sent_at) = (segment.len.min(payload) + STREAM_OVERHEAD, verdict.sent.at);
-        let (Carried { packets, bytes }, in_flight) = (verdict.content.carried(), self.ledger.in_flight());
-        let ecn_packets = if verdict.sent.ecn == Ecn::Capable { packets } else { 0 };
-        if verdict.fate == Fate::Lost {
+        let (size, sent_at) = (segment.len.min(payload) + STREAM_OVERHEAD, change.sent.at);
+        let (Volume { packets, bytes }, in_flight) = (change.content.volume(), self.sent_packets.in_flight());
+        let ecn_packets = if change.sent.ecn == Ecn::Capable { packets } else { 0 };
+        if change.status == Status::Lost {
             self.buffer.on_lost(segment);
             self.packet_size.on_lost(now, size, sent_at);
             self.ecn.on_packets_lost(sent_at, ecn_packets);
@@ -114,17 +114,17 @@ impl Sender {
         }
 
         let loss = (sent_at >= self.path_since).then_some(Loss { now, sent_at, bytes, packets, in_flight });
-        match verdict.fate {
-            Fate::Lost => {
+        match change.status {
+            Status::Lost => {
                 self.counts.packets_lost += packets;
                 loss.inspect(|loss| self.controller.on_loss(loss));
             }
-            Fate::Found => {
+            Status::SpuriouslyLost => {
                 self.counts.packets_lost -= packets;
                 self.counts.packets_spuriously_lost += packets;
                 loss.inspect(|loss| self.controller.on_spurious_loss(loss));
             }
-            Fate::Acked | Fate::Overtaken => {}
+            Status::Acked | Status::AckedOutOfOrder => {}
         }
     }
 
@@ -137,7 +137,7 @@ impl Sender {
         if lost.positions().contains(&first_unacked) {
             self.circuit_breaker.on_first_byte_lost(now, first_unacked, sent_at);
         }
-        if self.backoff.on_data_lost(now, sent_at, self.rtt.probe_timeout()) {
+        if self.backoff.on_data_lost(now, sent_at, self.rtt.pto()) {
             self.ecn.on_persistent_congestion();
             self.report_timeout(now);
         }
@@ -151,9 +151,9 @@ impl Sender {
         }
     }
 
-    /// Tells the controller. Packets whose acknowledgment had no timing are counted in here.
-    fn report(&mut self, now: Time, frame: &AckFrame, timed: &Snapshot, data: &Snapshot) {
-        let Carried { packets, bytes } = mem::take(&mut self.unreported);
+    /// Calls the controller's `on_ack`, including earlier packets that gave no RTT sample.
+    fn report(&mut self, now: Time, frame: &AckFrame, timed: &SentState, data: &SentState) {
+        let Volume { packets, bytes } = mem::take(&mut self.unreported);
         if packets == 0 {
             return;
         }
@@ -168,9 +168,9 @@ impl Sender {
             bytes,
             packets,
             marked_packets: self.ecn.take_marks(),
-            in_flight: self.ledger.in_flight(),
+            in_flight: self.sent_packets.in_flight(),
             in_flight_when_sent: data.in_flight,
-            window_when_sent: data.window,
+            window_when_sent: data.cwnd,
             app_limited: data.app_limited,
             packet_size: self.packet_size.current() as u64,
         });
@@ -178,17 +178,17 @@ impl Sender {
 }
 
 impl Tally {
-    fn add(&mut self, verdict: &Verdict, timed: u64) {
+    fn add(&mut self, change: &StatusChange, timed: u64) {
         self.progressed = true;
-        if verdict.numbers.contains(&timed) {
-            self.timed = Some(verdict.sent);
+        if change.numbers.contains(&timed) {
+            self.timed = Some(change.sent);
         }
-        if verdict.fate != Fate::Acked {
-            self.oldest_late.get_or_insert(verdict.sent.at);
+        if change.status != Status::Acked {
+            self.oldest_late.get_or_insert(change.sent.at);
         }
-        if let Content::Stream { .. } = verdict.content {
-            self.carried += verdict.content.carried();
-            self.newest_data = Some(verdict.sent);
+        if let Content::Stream { .. } = change.content {
+            self.volume += change.content.volume();
+            self.newest_data = Some(change.sent);
         }
     }
 }

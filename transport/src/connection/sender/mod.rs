@@ -10,7 +10,7 @@ use super::throttle::{Allowance, Hold, Throttle};
 use crate::congestion::{Controller, Path};
 use crate::datagram::{Ecn, MAX_BATCH, MAX_BATCH_PACKETS};
 use crate::recovery::{
-    Backoff, Carried, CircuitBreaker, Content, Delivery, Ledger, ProbeTimer, Reordering, Rtt, Snapshot,
+    Backoff, CircuitBreaker, Content, Delivery, PtoTimer, Reordering, Rtt, SentPackets, SentState, Volume,
 };
 use crate::stream::{Segment, SendBuffer};
 use crate::units::Rate;
@@ -21,7 +21,7 @@ use crate::{Config, Stats, Time};
 const WRITE_AHEAD_TIME: Duration = Duration::from_millis(10);
 /// ...within these bounds.
 const WRITE_AHEAD: (u64, u64) = (256 << 10, 8 << 20);
-/// A window this small cannot spare a packet to sit unacknowledged at the peer.
+/// With a cwnd below this, a delayed acknowledgment would stall the sender.
 const SMALL_WINDOW_PACKETS: u64 = 16;
 /// The longest wait before asking a peer that has no room whether it has some now.
 const MAX_CREDIT_POLL: Duration = Duration::from_secs(1);
@@ -32,30 +32,30 @@ pub(super) struct Sender {
     pub packet_size: PacketSize,
     pub throttle: Throttle,
     pub controller: Box<dyn Controller>,
-    /// The controller hears nothing of packets that left before it met this path.
+    /// Packets sent before this, on another path or under another controller, are not reported to it.
     path_since: Time,
-    pub ledger: Ledger,
+    pub sent_packets: SentPackets,
     pub rtt: Rtt,
     reordering: Reordering,
     delivery: Delivery,
     /// Acknowledged, but not yet in an event for the controller.
-    unreported: Carried,
+    unreported: Volume,
     pub ecn: EcnValidator,
     backoff: Backoff,
     circuit_breaker: CircuitBreaker,
     has_reported_timeout: bool,
     /// The peer's latest packet that asked for credit back. Credit in earlier ones is void.
     reclaimed_in: u64,
-    pub probe_timer: ProbeTimer,
-    pub owes: Owed,
+    pub pto_timer: PtoTimer,
+    pub due: Due,
     /// Only the counters are kept up to date.
     counts: Stats,
     last_sent_data: Time,
 }
 
-/// What goes out next whatever the window and the pacer say.
+/// What to send next, regardless of cwnd and the pacer.
 #[derive(Debug, Default)]
-pub(super) struct Owed {
+pub(super) struct Due {
     pub ping: bool,
     pub retransmission: bool,
     release: bool,
@@ -87,18 +87,18 @@ impl Sender {
             throttle: Throttle::new(now, config.rate_limit),
             controller,
             path_since: now,
-            ledger: Ledger::default(),
+            sent_packets: SentPackets::default(),
             rtt: Rtt::new(rtt),
             reordering: Reordering::default(),
             delivery: Delivery::default(),
-            unreported: Carried::default(),
+            unreported: Volume::default(),
             ecn: EcnValidator::new(config.ecn),
             backoff: Backoff::default(),
             circuit_breaker: CircuitBreaker::new(config.idle_timeout),
             has_reported_timeout: false,
             reclaimed_in: 0,
-            probe_timer: ProbeTimer::default(),
-            owes: Owed::default(),
+            pto_timer: PtoTimer::default(),
+            due: Due::default(),
             counts: Stats::default(),
             last_sent_data: now,
         };
@@ -109,7 +109,7 @@ impl Sender {
     /// The ping measures the path. From a client, it also tells the listener that the handshake worked.
     pub fn on_new_path(&mut self, now: Time, rtt: Duration) {
         self.rtt = Rtt::new(rtt.max(Duration::from_micros(1)));
-        self.owes.ping = true;
+        self.due.ping = true;
         self.ecn.on_new_path();
         self.backoff.reset();
         self.start_controller(now);
@@ -129,14 +129,14 @@ impl Sender {
     pub fn on_reclaim(&mut self, packet: u64, offset: u64) {
         if packet >= self.reclaimed_in {
             self.buffer.lower_credit(offset);
-            (self.reclaimed_in, self.owes.release) = (packet, true);
+            (self.reclaimed_in, self.due.release) = (packet, true);
         }
     }
 
     /// The answer to a request for credit back, if one is due.
     pub fn release(&mut self) -> Option<Frame<'static>> {
         let release = || Frame::Release { packet: self.reclaimed_in, credit: self.buffer.credit() };
-        std::mem::take(&mut self.owes.release).then(release)
+        std::mem::take(&mut self.due.release).then(release)
     }
 
     /// How many bytes a writer may add.
@@ -150,21 +150,21 @@ impl Sender {
     }
 
     /// Whether a write has changed why there is nothing to send.
-    pub fn has_news(&self) -> bool {
+    pub fn wants_transmit(&self) -> bool {
         let hold = self.throttle.hold();
-        matches!(hold, Hold::Application | Hold::Receiver) && self.starvation() != Some(hold)
+        matches!(hold, Hold::Application | Hold::Receiver) && self.blocked_by() != Some(hold)
     }
 
     /// The stream packets to send now. The caller numbers them and calls [`record`](Self::record).
     pub fn burst(&mut self, now: Time, max_packets: usize) -> Option<Burst> {
         let allowance = self.allowance();
-        let is_pto_probe = std::mem::take(&mut self.owes.retransmission) && self.buffer.has_lost();
-        let permitted = match (self.starvation(), self.backoff.next_probe()) {
+        let is_pto_probe = std::mem::take(&mut self.due.retransmission) && self.buffer.has_lost();
+        let permitted = match (self.blocked_by(), self.backoff.next_probe()) {
             (Some(hold), _) => Err(hold),
             (None, Some(due)) if now < due => Err(Hold::Window),
             (None, Some(_)) => Ok(1),
             (None, None) if is_pto_probe => Ok(1),
-            (None, None) => self.throttle.permit(now, &allowance, self.ledger.in_flight()),
+            (None, None) => self.throttle.permit(now, &allowance, self.sent_packets.in_flight()),
         };
         let packets = permitted.inspect_err(|&hold| self.hold_for(now, hold, &allowance)).ok()?;
         let packets =
@@ -173,26 +173,26 @@ impl Sender {
         let is_repeat = self.buffer.has_lost();
         let segment = self.buffer.take(packets * payload);
 
-        let carried = Content::Stream { segment, payload }.carried();
-        self.counts.packets_sent += carried.packets;
+        let volume = Content::Stream { segment, payload }.volume();
+        self.counts.packets_sent += volume.packets;
         if is_repeat {
-            self.counts.packets_retransmitted += carried.packets;
+            self.counts.packets_retransmitted += volume.packets;
             self.counts.bytes_retransmitted += segment.len as u64;
         }
         self.last_sent_data = now;
-        let pto = self.rtt.probe_timeout();
+        let pto = self.rtt.pto();
         self.backoff.on_data_sent(now, pto, self.circuit_breaker.timeout());
         // ECN may be the reason that nothing arrives.
         let ecn = match self.backoff.next_probe() {
             Some(_) => Ecn::NotCapable,
-            None => self.ecn.on_packets_sent(now, carried.packets, pto),
+            None => self.ecn.on_packets_sent(now, volume.packets, pto),
         };
-        self.throttle.on_sent(now, &allowance, carried.bytes, segment.len as u64);
+        self.throttle.on_sent(now, &allowance, volume.bytes, segment.len as u64);
 
-        let in_flight = self.ledger.in_flight() + carried.bytes;
+        let in_flight = self.sent_packets.in_flight() + volume.bytes;
         let fills_small_window =
             (allowance.window..SMALL_WINDOW_PACKETS * allowance.packet_size as u64).contains(&in_flight);
-        let is_urgent = segment.last || fills_small_window || self.starvation() == Some(Hold::Receiver);
+        let is_urgent = segment.last || fills_small_window || self.blocked_by() == Some(Hold::Receiver);
         let ack_every = self.ack_every(&allowance);
         Some(Burst {
             segment,
@@ -205,19 +205,19 @@ impl Sender {
 
     /// Packets that ask to be acknowledged have left, numbered from `first`.
     pub fn record(&mut self, now: Time, first: u64, content: Content, ecn: Ecn) {
-        if self.ledger.in_flight() == 0 {
+        if self.sent_packets.in_flight() == 0 {
             self.delivery.on_idle();
         }
-        let sent = Snapshot {
+        let sent = SentState {
             at: now,
-            window: self.allowance().window,
-            in_flight: self.ledger.in_flight() + content.carried().bytes,
+            cwnd: self.allowance().window,
+            in_flight: self.sent_packets.in_flight() + content.volume().bytes,
             app_limited: self.delivery.is_app_limited(),
             ecn,
             progress: self.delivery.progress(),
         };
-        self.probe_timer.on_sent(now, self.ledger.is_waiting());
-        self.ledger.record(first, content, sent);
+        self.pto_timer.on_sent(now, self.sent_packets.is_waiting());
+        self.sent_packets.record(first, content, sent);
     }
 
     /// When data that is ready may leave, if it is time that holds it back.
@@ -235,7 +235,7 @@ impl Sender {
 
     /// Since when an acknowledgment has been awaited.
     pub fn waiting_since(&self) -> Option<Time> {
-        self.ledger.is_waiting().then(|| self.probe_timer.waiting_since())
+        self.sent_packets.is_waiting().then(|| self.pto_timer.waiting_since())
     }
 
     /// Credit is not retransmitted, so a sender that has none asks, less and less often.
@@ -243,14 +243,14 @@ impl Sender {
         if self.throttle.hold() != Hold::Receiver {
             return Time::NEVER;
         }
-        let last_asked = self.probe_timer.last_sent();
-        last_asked + (last_asked - self.last_sent_data).min(MAX_CREDIT_POLL).max(self.rtt.probe_timeout())
+        let last_asked = self.pto_timer.last_sent();
+        last_asked + (last_asked - self.last_sent_data).min(MAX_CREDIT_POLL).max(self.rtt.pto())
     }
 
     pub fn shrink(&mut self, now: Time) {
         self.buffer.shrink();
-        self.ledger.forget(now - self.reordering.memory(&self.rtt));
-        self.ledger.shrink();
+        self.sent_packets.forget(now - self.reordering.memory(&self.rtt));
+        self.sent_packets.shrink();
     }
 
     pub fn stats(&self, now: Time) -> Stats {
@@ -260,9 +260,9 @@ impl Sender {
             bytes_acked: self.buffer.bytes_acked(),
             rtt: self.rtt.smoothed,
             min_rtt: self.rtt.min,
-            probe_timeout: self.rtt.probe_timeout(),
+            probe_timeout: self.rtt.pto(),
             window,
-            in_flight: self.ledger.in_flight(),
+            in_flight: self.sent_packets.in_flight(),
             pacing_rate: rate,
             packet_size,
             packet_payload: packet_size - STREAM_OVERHEAD,
@@ -295,7 +295,7 @@ impl Sender {
     }
 
     /// Why there is nothing to send, if there is nothing.
-    fn starvation(&self) -> Option<Hold> {
+    fn blocked_by(&self) -> Option<Hold> {
         let is_flow_controlled =
             self.buffer.unsent() > 0 || self.buffer.outstanding() > self.max_outstanding / 4 * 3;
         (!self.buffer.has_ready()).then_some(if is_flow_controlled {
@@ -307,7 +307,7 @@ impl Sender {
 
     fn hold_for(&mut self, now: Time, hold: Hold, allowance: &Allowance) {
         self.throttle.set_hold(now, hold);
-        let in_flight = self.ledger.in_flight();
+        let in_flight = self.sent_packets.in_flight();
         if matches!(hold, Hold::Application | Hold::Receiver | Hold::RateLimit)
             && in_flight < allowance.window
         {
@@ -315,8 +315,8 @@ impl Sender {
         }
     }
 
-    /// One acknowledgment a millisecond, but between 16 and 32 to a window. A sender with little
-    /// to say never asks for each, since the answer would get in the way of the peer's reply.
+    /// One acknowledgment a millisecond, but between 16 and 32 to a window. An application-limited
+    /// sender never asks for one per packet, since that acknowledgment would delay the peer's reply.
     fn ack_every(&self, allowance: &Allowance) -> AckEvery {
         if allowance.rate == Rate::MAX {
             return AckEvery::PACKET;

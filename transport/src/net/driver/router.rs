@@ -14,7 +14,7 @@ use crate::datagram::{Arrival, Transmit};
 use crate::endpoint::{Dispatch, Endpoint};
 use crate::net::address::canonical;
 use crate::net::facts::SocketFacts;
-use crate::wire::{Hello, Rebuff, Reply, Reset, addressee, is_vx};
+use crate::wire::{Hello, Rejection, Reply, Reset, addressee, is_vx};
 
 pub(super) struct Router {
     pub endpoint: Endpoint,
@@ -95,7 +95,9 @@ impl Router {
             }
             (Dispatch::Reply(transmit), _) => {
                 let reply = &scratch[..transmit.len];
-                if let Ok((_, Reply::Rebuff { rebuff: Rebuff::Refuse { .. }, .. })) = Reply::parse(reply) {
+                if let Ok((_, Reply::Rejection { rejection: Rejection::Refuse { .. }, .. })) =
+                    Reply::parse(reply)
+                {
                     self.socket.hellos_refused.add(1);
                 } else if Reset::parse(reply).is_ok() {
                     self.socket.resets_sent.add(1);

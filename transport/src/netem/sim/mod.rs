@@ -2,10 +2,10 @@
 
 mod agenda;
 mod application;
+mod faults;
 mod flow;
 mod host;
 mod interval;
-mod meddling;
 mod network;
 mod node;
 mod stack;

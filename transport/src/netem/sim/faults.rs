@@ -1,4 +1,4 @@
-//! What can be done to a simulation between two runs. It all takes effect at once.
+//! Fault injection, between two runs of a simulation. It all takes effect at once.
 
 use std::net::SocketAddrV4;
 use std::time::Duration;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::Time;
 use crate::config::MIN_IDLE_TIMEOUT;
 
-/// With so many keep-alives to a timeout, an outage of two thirds of it is survived whenever it begins.
+/// With this many keep-alives per idle timeout, an outage of two thirds of it is survived whenever it begins.
 const KEEP_ALIVES_PER_TIMEOUT: u32 = 6;
 /// Whatever the timeouts, since NATs forget a mapping after as little as 30 s.
 const MAX_KEEP_ALIVE: Duration = Duration::from_secs(15);
@@ -19,7 +19,7 @@ const MIN_TIME_TO_DISPROVE: Duration = Duration::from_secs(1);
 const SHRINK_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
-pub(super) struct Upkeep {
+pub(super) struct IdleTimers {
     pub idle_timeout: Duration,
     pub keep_alive: Duration,
     last_heard: Time,
@@ -27,10 +27,10 @@ pub(super) struct Upkeep {
     shrink_at: Time,
     reset_at: Time,
     /// Once released: how many bytes have been acknowledged, and since when.
-    draining: Option<(u64, Time)>,
+    released_progress: Option<(u64, Time)>,
 }
 
-impl Upkeep {
+impl IdleTimers {
     pub fn new(now: Time, idle_timeout: Duration, peers_idle_timeout: Duration) -> Self {
         let keep_alive = idle_timeout.min(peers_idle_timeout).max(MIN_IDLE_TIMEOUT) / KEEP_ALIVES_PER_TIMEOUT;
         let keep_alive = keep_alive.min(MAX_KEEP_ALIVE);
@@ -41,7 +41,7 @@ impl Upkeep {
             last_heard_data: false,
             shrink_at: Time::NEVER,
             reset_at: Time::NEVER,
-            draining: None,
+            released_progress: None,
         }
     }
 
@@ -84,18 +84,18 @@ impl Upkeep {
         self.last_heard + self.keep_alive.min(most)
     }
 
-    /// A peer that talks but leaves a packet unsettled for as long is as good as gone.
+    /// A packet that is neither acknowledged nor lost for as long times out too, even if the peer is heard.
     pub fn times_out_at(&self, oldest_pending: Option<Time>) -> Time {
         self.last_heard.min(oldest_pending.unwrap_or(Time::NEVER)) + self.idle_timeout
     }
 
-    pub fn on_draining(&mut self, now: Time, bytes_acked: u64) {
-        self.draining.take_if(|(known, _)| *known < bytes_acked);
-        self.draining.get_or_insert((bytes_acked, now));
+    pub fn on_released_progress(&mut self, now: Time, bytes_acked: u64) {
+        self.released_progress.take_if(|(known, _)| *known < bytes_acked);
+        self.released_progress.get_or_insert((bytes_acked, now));
     }
 
     pub fn abandon_at(&self) -> Time {
-        let patience = self.idle_timeout.saturating_mul(TIMEOUTS_WHEN_RELEASED);
-        self.draining.map_or(Time::NEVER, |(_, since)| since + patience)
+        let timeout = self.idle_timeout.saturating_mul(TIMEOUTS_WHEN_RELEASED);
+        self.released_progress.map_or(Time::NEVER, |(_, since)| since + timeout)
     }
 }

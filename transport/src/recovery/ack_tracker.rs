@@ -12,7 +12,7 @@ use crate::datagram::{Arrival, Ecn};
 use crate::wire::{AckEvery, AckFrame, AckRanges};
 
 /// The longest that an acknowledgment is held back. Senders rely on it.
-pub(crate) const MAX_HOLD: Duration = Duration::from_millis(5);
+pub(crate) const MAX_ACK_DELAY: Duration = Duration::from_millis(5);
 
 /// As many as one frame can hold.
 const MAX_RUNS: usize = 240;
@@ -21,7 +21,7 @@ const MAX_RUNS: usize = 240;
 const RETIREMENT: [(usize, u8); 2] = [(16, 4), (4, 64)];
 
 #[derive(Debug)]
-pub(crate) struct Acknowledger {
+pub(crate) struct AckTracker {
     /// In order of arrival.
     runs: VecDeque<Run>,
     /// The highest packet that asked to be acknowledged, and when it arrived.
@@ -39,12 +39,12 @@ struct Run {
     reports: u8,
 }
 
-impl Acknowledger {
+impl AckTracker {
     pub fn new() -> Self {
         Self { runs: VecDeque::new(), timed: None, waiting: 0, due: Time::NEVER, capable: 0, marked: 0 }
     }
 
-    /// A packet that asks to be acknowledged.
+    /// An ack-eliciting packet.
     pub fn on_packet(&mut self, number: u64, every: AckEvery, arrival: &Arrival) {
         let run = Run { last: number, reports: 0 };
         match self.runs.back_mut() {
@@ -61,7 +61,7 @@ impl Acknowledger {
         if self.waiting >= every.packets() {
             self.due = Time::ZERO;
         } else if self.waiting == 1 {
-            self.due = arrival.at + MAX_HOLD;
+            self.due = arrival.at + MAX_ACK_DELAY;
         }
         match arrival.ecn {
             Ecn::NotCapable => {}
@@ -70,15 +70,14 @@ impl Acknowledger {
         }
     }
 
-    /// A packet that does not ask. It only keeps a run from breaking.
-    pub fn on_quiet_packet(&mut self, number: u64) {
+    /// Such a packet only extends the current run, so that it leaves no gap in the ranges.
+    pub fn on_non_eliciting_packet(&mut self, number: u64) {
         if let Some(latest) = self.runs.back_mut().filter(|latest| latest.last + 1 == number) {
             latest.last = number;
         }
     }
 
-    /// The peer is to hear from this end at once.
-    pub fn hurry(&mut self) {
+    pub fn ack_now(&mut self) {
         self.due = Time::ZERO;
     }
 
@@ -136,11 +135,11 @@ mod tests {
     use crate::datagram::Route;
     use crate::testing::{at_ms, ms};
 
-    struct Receiver(Acknowledger, ReplayWindow);
+    struct Receiver(AckTracker, ReplayWindow);
 
     impl Receiver {
         fn new() -> Self {
-            Self(Acknowledger::new(), ReplayWindow::default())
+            Self(AckTracker::new(), ReplayWindow::default())
         }
 
         fn gets(&mut self, numbers: impl IntoIterator<Item = u64>) {
@@ -161,7 +160,7 @@ mod tests {
     fn acknowledges_after_the_count_or_the_hold() {
         let mut receiver = Receiver::new();
         receiver.gets([0, 3, 1]);
-        assert_eq!(receiver.0.due(), at_ms(10) + MAX_HOLD);
+        assert_eq!(receiver.0.due(), at_ms(10) + MAX_ACK_DELAY);
         receiver.gets([2]);
         assert!(receiver.0.due() <= at_ms(10));
         let mut buffer = [0; 64];

@@ -1,12 +1,12 @@
 //! The handshake among damaged, replayed and countless datagrams.
 
 use crate::connection::Connection;
-use crate::crypto::{Entropy, rebuff_digest};
+use crate::crypto::{Entropy, rejection_digest};
 use crate::datagram::{MAX_BATCH, MAX_BATCH_PACKETS};
 use crate::endpoint::{Dialer, Dispatch, Endpoint};
 use crate::fuzz::rogue::{HOME, arrival, written};
 use crate::testing::at_ms;
-use crate::wire::{Hello, Rebuff, Reply, Reset};
+use crate::wire::{Hello, Rejection, Reply, Reset};
 use crate::{Auth, Config, Error, Key, KeyPair, Time};
 
 /// A listener, and one client of it.
@@ -44,7 +44,7 @@ impl Scene {
     }
 
     /// The listener's reply, which is never a connection and never as long as the datagram.
-    fn knock(&mut self, port: u16, datagram: &[u8]) -> Option<Vec<u8>> {
+    fn offer(&mut self, port: u16, datagram: &[u8]) -> Option<Vec<u8>> {
         match self.endpoint.dispatch(self.now, &arrival(self.now, port), datagram, &mut self.buffer) {
             Dispatch::Ignore => None,
             Dispatch::Reply(reply) => {
@@ -92,13 +92,13 @@ fn no_damage_to_a_handshake_spoils_it() {
         for stray in damaged(&hello) {
             // Slowly enough that no cookie is asked for.
             scene.now += crate::testing::ms(10);
-            let rebuff = scene.knock(HOME, &stray).filter(|reply| !is_welcome(reply));
-            assert!(matches!(scene.answer(&rebuff.unwrap_or_default()), Ok(None)));
+            let rejection = scene.offer(HOME, &stray).filter(|reply| !is_welcome(reply));
+            assert!(matches!(scene.answer(&rejection.unwrap_or_default()), Ok(None)));
         }
-        let welcome = scene.knock(HOME, &hello).unwrap();
+        let welcome = scene.offer(HOME, &hello).unwrap();
         assert!(damaged(&welcome).all(|stray| matches!(scene.answer(&stray), Ok(None))));
         let confirmation = scene.confirmation(&welcome);
-        assert!(damaged(&confirmation).all(|stray| scene.knock(HOME, &stray).is_none_or(is_reset)));
+        assert!(damaged(&confirmation).all(|stray| scene.offer(HOME, &stray).is_none_or(is_reset)));
         scene.accept(&confirmation);
     }
 }
@@ -115,12 +115,12 @@ fn is_welcome(reply: &[u8]) -> bool {
 fn a_replayed_handshake_makes_no_second_connection() {
     let mut scene = Scene::with_shared_key();
     let hello = scene.hello().unwrap();
-    let welcome = scene.knock(HOME, &hello).unwrap();
+    let welcome = scene.offer(HOME, &hello).unwrap();
     let confirmation = scene.confirmation(&welcome);
     let connection = scene.accept(&confirmation);
     scene.endpoint.forget(connection.id());
-    assert_ne!(scene.knock(HOME, &hello), Some(welcome));
-    assert!(scene.knock(HOME, &confirmation).is_some_and(is_reset));
+    assert_ne!(scene.offer(HOME, &hello), Some(welcome));
+    assert!(scene.offer(HOME, &confirmation).is_some_and(is_reset));
 }
 
 #[test]
@@ -128,9 +128,9 @@ fn another_version_is_refused_by_number() {
     let mut scene = Scene::with_shared_key();
     let hello = scene.hello().unwrap();
     let parsed = Hello::parse(&hello).unwrap();
-    let reply = scene.knock(HOME, &written(|writer| Hello { version: 2, ..parsed }.write(writer))).unwrap();
-    let Ok((to, Reply::Rebuff { rebuff, .. })) = Reply::parse(&reply) else { panic!() };
-    let refusal = Reply::Rebuff { rebuff, digest: rebuff_digest(&hello, &rebuff) };
+    let reply = scene.offer(HOME, &written(|writer| Hello { version: 2, ..parsed }.write(writer))).unwrap();
+    let Ok((to, Reply::Rejection { rejection, .. })) = Reply::parse(&reply) else { panic!() };
+    let refusal = Reply::Rejection { rejection, digest: rejection_digest(&hello, &rejection) };
     assert_eq!(
         scene.answer(&written(|writer| refusal.write(to, writer))).err(),
         Some(Error::WrongVersion(1))
@@ -141,14 +141,14 @@ fn another_version_is_refused_by_number() {
 fn a_flood_from_forged_addresses_is_answered_without_state() {
     let mut scene = Scene::with_shared_key();
     let hello = scene.hello().unwrap();
-    assert_eq!((100..50_000).filter(|&port| is_welcome(&scene.knock(port, &hello).unwrap())).count(), 128);
+    assert_eq!((100..50_000).filter(|&port| is_welcome(&scene.offer(port, &hello).unwrap())).count(), 128);
     assert_eq!(scene.endpoint.unconfirmed(), 128);
 
-    let retry = scene.knock(HOME, &hello).unwrap();
+    let retry = scene.offer(HOME, &hello).unwrap();
     assert!(matches!(scene.answer(&retry), Ok(None)));
     let with_cookie = scene.hello().unwrap();
-    assert!(!is_welcome(&scene.knock(99, &with_cookie).unwrap()));
-    let welcome = scene.knock(HOME, &with_cookie).unwrap();
+    assert!(!is_welcome(&scene.offer(99, &with_cookie).unwrap()));
+    let welcome = scene.offer(HOME, &with_cookie).unwrap();
     let confirmation = scene.confirmation(&welcome);
     scene.accept(&confirmation);
 }
@@ -157,27 +157,28 @@ fn a_flood_from_forged_addresses_is_answered_without_state() {
 fn a_flood_with_cookies_takes_bounded_memory_and_gives_it_back() {
     let mut scene = Scene::with_shared_key();
     let hello = scene.hello().unwrap();
-    let knock_with_cookie = |scene: &mut Scene, port| {
-        let reply = scene.knock(port, &hello).unwrap();
-        let Ok((_, Reply::Rebuff { rebuff: Rebuff::Retry(cookie), .. })) = Reply::parse(&reply) else {
+    let offer_with_cookie = |scene: &mut Scene, port| {
+        let reply = scene.offer(port, &hello).unwrap();
+        let Ok((_, Reply::Rejection { rejection: Rejection::Retry(cookie), .. })) = Reply::parse(&reply)
+        else {
             return reply;
         };
         scene
-            .knock(port, &written(|writer| Hello { cookie, ..Hello::parse(&hello).unwrap() }.write(writer)))
+            .offer(port, &written(|writer| Hello { cookie, ..Hello::parse(&hello).unwrap() }.write(writer)))
             .unwrap()
     };
     let flood = |scene: &mut Scene, mut ports: std::ops::Range<u16>| {
-        assert!(ports.all(|port| is_welcome(&knock_with_cookie(scene, port))));
+        assert!(ports.all(|port| is_welcome(&offer_with_cookie(scene, port))));
     };
     flood(&mut scene, 100..10_000);
-    let welcome = knock_with_cookie(&mut scene, HOME);
+    let welcome = offer_with_cookie(&mut scene, HOME);
     flood(&mut scene, 10_000..17_000);
     assert_eq!(scene.endpoint.unconfirmed(), 16_384);
     let confirmation = scene.confirmation(&welcome);
     scene.accept(&confirmation);
 
     scene.now = at_ms(31_000);
-    scene.knock(HOME, b"anything");
+    scene.offer(HOME, b"anything");
     assert_eq!(scene.endpoint.unconfirmed(), 0);
 }
 
@@ -186,8 +187,8 @@ fn only_the_first_retry_draws_a_hello_at_once() {
     let mut scene = Scene::with_shared_key();
     let (mut hello, mut drawn) = (scene.hello().unwrap(), 0);
     for cookie in [0, 1, 2, 3] {
-        let (rebuff, to) = (Rebuff::Retry([cookie; _]), Hello::parse(&hello).unwrap().from);
-        let retry = Reply::Rebuff { rebuff, digest: rebuff_digest(&hello, &rebuff) };
+        let (rejection, to) = (Rejection::Retry([cookie; _]), Hello::parse(&hello).unwrap().from);
+        let retry = Reply::Rejection { rejection, digest: rejection_digest(&hello, &rejection) };
         assert!(matches!(scene.answer(&written(|writer| retry.write(to, writer))), Ok(None)));
         if let Some(again) = scene.hello() {
             (hello, drawn) = (again, drawn + 1);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use data_encoding::HEXLOWER;
 
 use crate::connection::{Connection, Established, Side};
-use crate::crypto::{self, Entropy, Initiator, ResetKey, Session, rebuff_digest};
+use crate::crypto::{self, Entropy, Initiator, ResetKey, Session, rejection_digest};
 use crate::datagram::{Arrival, Route};
 use crate::endpoint::{Dispatch, Endpoint};
 use crate::fuzz::rogue::{HOME, arrival, seal, written};
@@ -16,7 +16,7 @@ use crate::stream::ReceiveMemory;
 use crate::testing::ms;
 use crate::wire::{
     AckEvery, AckFrame, AckRanges, CloseKind, ConnectionId, Frame, Frames, Header, Hello, Parameters,
-    Payload, Rebuff, Refusal, Reply,
+    Payload, Refusal, Rejection, Reply,
 };
 use crate::{Auth, Config, Key, KeyPair, Time};
 
@@ -116,15 +116,16 @@ fn key_pairs_with_aes() {
 }
 
 #[test]
-fn rebuffs() {
-    for (name, rebuff) in [
-        ("retry", Rebuff::Retry([0x66; _])),
-        ("refusal.version", Rebuff::refuse(Refusal::Version)),
-        ("refusal.mode", Rebuff::refuse(Refusal::Mode)),
-        ("refusal.key", Rebuff::refuse(Refusal::Key)),
-        ("refusal.busy", Rebuff::refuse(Refusal::Busy)),
+fn rejections() {
+    for (name, rejection) in [
+        ("retry", Rejection::Retry([0x66; _])),
+        ("refusal.version", Rejection::refuse(Refusal::Version)),
+        ("refusal.mode", Rejection::refuse(Refusal::Mode)),
+        ("refusal.key", Rejection::refuse(Refusal::Key)),
+        ("refusal.busy", Rejection::refuse(Refusal::Busy)),
     ] {
-        let reply = Reply::Rebuff { rebuff, digest: rebuff_digest(&bytes("shared.hello"), &rebuff) };
+        let reply =
+            Reply::Rejection { rejection, digest: rejection_digest(&bytes("shared.hello"), &rejection) };
         assert_eq!(
             Reply::parse(&recorded(name, &written(|writer| reply.write(CLIENT, writer)))),
             Ok((CLIENT, reply))

@@ -251,7 +251,7 @@ fn one_very_late_acknowledgment_does_not_stretch_probing_past_the_timeout() {
 #[test]
 fn the_ciphers_limit_on_forgeries_ends_the_connection() {
     let mut rogue = rogue();
-    rogue.victim.wear_out_after(3);
+    rogue.victim.reach_integrity_limit_after(3);
     let forgery = [&[0x40][..], &rogue.victim.id().0, &[0, 0, 0, 0, 0, 0, 9], &[0; 16]].concat();
     for _ in 0..3 {
         assert_eq!(rogue.victim.cause(), None);

@@ -11,14 +11,14 @@ const MAX_INTERVAL: Duration = Duration::from_millis(500);
 pub(super) const MIN_OUTAGE: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Default)]
-pub(crate) struct ProbeTimer {
+pub(crate) struct PtoTimer {
     last_sent: Time,
     /// When the wait for the next acknowledgment began.
     waiting_since: Time,
-    expiries: u32,
+    pto_count: u32,
 }
 
-impl ProbeTimer {
+impl PtoTimer {
     pub fn on_sent(&mut self, now: Time, was_waiting: bool) {
         self.last_sent = now;
         if !was_waiting {
@@ -27,7 +27,7 @@ impl ProbeTimer {
     }
 
     pub fn on_progress(&mut self, now: Time) {
-        *self = Self { last_sent: self.last_sent, waiting_since: now, expiries: 0 };
+        *self = Self { last_sent: self.last_sent, waiting_since: now, pto_count: 0 };
     }
 
     pub fn last_sent(&self) -> Time {
@@ -40,15 +40,15 @@ impl ProbeTimer {
 
     /// Meaningful while a packet awaits its acknowledgment.
     pub fn deadline(&self, rtt: &Rtt) -> Time {
-        let timeout = rtt.probe_timeout();
-        self.last_sent + timeout.saturating_mul(1 << self.expiries.min(16)).min(MAX_INTERVAL.max(timeout))
+        let timeout = rtt.pto();
+        self.last_sent + timeout.saturating_mul(1 << self.pto_count.min(16)).min(MAX_INTERVAL.max(timeout))
     }
 
     /// Returns whether the silence has lasted long enough to be an outage.
     pub fn on_expiry(&mut self, now: Time) -> bool {
-        self.expiries = self.expiries.saturating_add(1);
+        self.pto_count = self.pto_count.saturating_add(1);
         self.last_sent = now;
-        self.expiries >= 2 && now - self.waiting_since >= MIN_OUTAGE
+        self.pto_count >= 2 && now - self.waiting_since >= MIN_OUTAGE
     }
 }
 
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn backs_off_to_a_limit_and_recognises_an_outage() {
-        let (mut timer, rtt) = (ProbeTimer::default(), Rtt::new(ms(15)));
+        let (mut timer, rtt) = (PtoTimer::default(), Rtt::new(ms(15)));
         let expiries = [(); 6].map(|()| {
             let now = timer.deadline(&rtt);
             ((now - Time::ZERO).as_millis(), timer.on_expiry(now))

@@ -11,14 +11,14 @@ use crate::stream::Segment;
 use crate::wire::STREAM_OVERHEAD;
 
 #[derive(Debug, Default)]
-pub(crate) struct Ledger {
+pub(crate) struct SentPackets {
     batches: VecDeque<Batch>,
-    /// Batches before this index have no pending packet. They stay while a lost one may turn up.
+    /// Batches before this index have no pending packet. They are kept to detect spurious losses.
     settled: usize,
     /// One past the highest packet acknowledged. Pending packets below it have been overtaken.
-    frontier: u64,
+    largest_acked_end: u64,
     in_flight: u64,
-    verdicts: VecDeque<Verdict>,
+    changes: VecDeque<StatusChange>,
 }
 
 /// What a batch holds.
@@ -35,9 +35,9 @@ pub(crate) enum Content {
 
 /// The sender's state when a batch left.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Snapshot {
+pub(crate) struct SentState {
     pub at: Time,
-    pub window: u64,
+    pub cwnd: u64,
     pub in_flight: u64,
     pub app_limited: bool,
     pub ecn: Ecn,
@@ -46,27 +46,27 @@ pub(crate) struct Snapshot {
 
 /// What became of some consecutive packets of one batch.
 #[derive(Debug)]
-pub(crate) struct Verdict {
-    pub fate: Fate,
+pub(crate) struct StatusChange {
+    pub status: Status,
     pub numbers: Range<u64>,
     /// The part of the batch that they held.
     pub content: Content,
-    pub sent: Snapshot,
+    pub sent: SentState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Status {
     Acked,
     /// Acknowledged after a later packet.
-    Overtaken,
+    AckedOutOfOrder,
     Lost,
     /// Acknowledged after it had been given up as lost.
-    Found,
+    SpuriouslyLost,
 }
 
-/// The measure of stream packets.
+/// An amount of stream packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Carried {
+pub(crate) struct Volume {
     pub packets: u64,
     pub bytes: u64,
 }
@@ -78,16 +78,16 @@ struct Batch {
     pending: Mask,
     lost: Mask,
     content: Content,
-    sent: Snapshot,
+    sent: SentState,
 }
 
 /// A set of one batch's packets.
 type Mask = u64;
 
-impl Ledger {
-    pub fn record(&mut self, first: u64, content: Content, sent: Snapshot) {
-        let count = content.carried().packets.max(1) as usize;
-        self.in_flight += content.carried().bytes;
+impl SentPackets {
+    pub fn record(&mut self, first: u64, content: Content, sent: SentState) {
+        let count = content.volume().packets.max(1) as usize;
+        self.in_flight += content.volume().bytes;
         self.batches.push_back(Batch { first, count, pending: mask(0..count), lost: 0, content, sent });
     }
 
@@ -111,18 +111,19 @@ impl Ledger {
         };
         for batch in self.batches.range_mut(from..).take_while(|batch| batch.first < numbers.end) {
             let covered = batch.below(numbers.end) & !batch.below(numbers.start);
-            let (acked, found) = (batch.pending & covered, batch.lost & covered);
-            if acked | found == 0 {
+            let (acked, spurious) = (batch.pending & covered, batch.lost & covered);
+            if acked | spurious == 0 {
                 continue;
             }
             batch.pending &= !covered;
             batch.lost &= !covered;
-            let overtaken = acked & batch.below(self.frontier);
-            batch.judge(found, Fate::Found, &mut self.verdicts);
-            self.in_flight -= batch.judge(overtaken, Fate::Overtaken, &mut self.verdicts);
-            self.in_flight -= batch.judge(acked & !overtaken, Fate::Acked, &mut self.verdicts);
-            self.frontier =
-                self.frontier.max(batch.first + u64::from(Mask::BITS - (acked | found).leading_zeros()));
+            let overtaken = acked & batch.below(self.largest_acked_end);
+            batch.report(spurious, Status::SpuriouslyLost, &mut self.changes);
+            self.in_flight -= batch.report(overtaken, Status::AckedOutOfOrder, &mut self.changes);
+            self.in_flight -= batch.report(acked & !overtaken, Status::Acked, &mut self.changes);
+            self.largest_acked_end = self
+                .largest_acked_end
+                .max(batch.first + u64::from(Mask::BITS - (acked | spurious).leading_zeros()));
         }
         self.skip_settled();
     }
@@ -135,24 +136,24 @@ impl Ledger {
     /// When the oldest packet that is pending and overtaken left.
     pub fn oldest_overtaken(&self) -> Option<Time> {
         let batch = self.batches.get(self.settled)?;
-        (batch.pending & batch.below(self.frontier) != 0).then_some(batch.sent.at)
+        (batch.pending & batch.below(self.largest_acked_end) != 0).then_some(batch.sent.at)
     }
 
     /// Gives up the overtaken packets that left at least `delay` ago.
     pub fn declare_lost(&mut self, now: Time, delay: Duration) {
         while self.oldest_overtaken().is_some_and(|sent_at| sent_at + delay <= now) {
             let batch = &mut self.batches[self.settled];
-            let lost = batch.pending & batch.below(self.frontier);
+            let lost = batch.pending & batch.below(self.largest_acked_end);
             batch.pending &= !lost;
             batch.lost |= lost;
-            self.in_flight -= batch.judge(lost, Fate::Lost, &mut self.verdicts);
+            self.in_flight -= batch.report(lost, Status::Lost, &mut self.changes);
             self.skip_settled();
         }
     }
 
-    /// What acknowledging and declaring lost have found, in order.
-    pub fn next_verdict(&mut self) -> Option<Verdict> {
-        self.verdicts.pop_front()
+    /// What [`acknowledge`](Self::acknowledge) and [`declare_lost`](Self::declare_lost) changed, in order.
+    pub fn next_change(&mut self) -> Option<StatusChange> {
+        self.changes.pop_front()
     }
 
     /// Drops settled batches, but for those with a lost packet that left after `horizon`.
@@ -176,7 +177,7 @@ impl Ledger {
 
     pub fn shrink(&mut self) {
         self.batches.shrink_to_fit();
-        self.verdicts.shrink_to_fit();
+        self.changes.shrink_to_fit();
     }
 
     fn skip_settled(&mut self) {
@@ -185,10 +186,10 @@ impl Ledger {
 }
 
 impl Content {
-    pub fn carried(self) -> Carried {
-        let Self::Stream { segment, payload } = self else { return Carried::default() };
+    pub fn volume(self) -> Volume {
+        let Self::Stream { segment, payload } = self else { return Volume::default() };
         let packets = segment.packet_count(payload);
-        Carried { packets: packets as u64, bytes: (segment.len + packets * STREAM_OVERHEAD) as u64 }
+        Volume { packets: packets as u64, bytes: (segment.len + packets * STREAM_OVERHEAD) as u64 }
     }
 
     fn part(self, packets: Range<usize>) -> Self {
@@ -197,7 +198,7 @@ impl Content {
     }
 }
 
-impl AddAssign for Carried {
+impl AddAssign for Volume {
     fn add_assign(&mut self, more: Self) {
         self.packets += more.packets;
         self.bytes += more.bytes;
@@ -213,14 +214,14 @@ impl Batch {
         mask(0..(number.clamp(self.first, self.end()) - self.first) as usize)
     }
 
-    /// Adds a verdict for each run of `packets`, and returns their bytes.
-    fn judge(&self, packets: Mask, fate: Fate, verdicts: &mut VecDeque<Verdict>) -> u64 {
+    /// Adds a change for each run of `packets`, and returns their bytes.
+    fn report(&self, packets: Mask, status: Status, changes: &mut VecDeque<StatusChange>) -> u64 {
         let mut bytes = 0;
         for run in runs(packets) {
             let numbers = self.first + run.start as u64..self.first + run.end as u64;
             let content = self.content.part(run);
-            bytes += content.carried().bytes;
-            verdicts.push_back(Verdict { fate, numbers, content, sent: self.sent });
+            bytes += content.volume().bytes;
+            changes.push_back(StatusChange { status, numbers, content, sent: self.sent });
         }
         bytes
     }
@@ -247,54 +248,60 @@ mod tests {
     const PAYLOAD: usize = 100;
 
     /// Packets 0 to 63 carry the bytes from 0, at 0 ms; 64 to 73 the last 950, at 10 ms.
-    fn two_batches() -> Ledger {
-        let mut ledger = Ledger::default();
+    fn two_batches() -> SentPackets {
+        let mut sent_packets = SentPackets::default();
         for (first, len, last, at) in [(0, 6400, false, 0), (64, 950, true, 10)] {
             let segment = Segment { offset: first * PAYLOAD as u64, len, last };
-            let sent = Snapshot { at: at_ms(at), ..Snapshot::default() };
-            ledger.record(first, Content::Stream { segment, payload: PAYLOAD }, sent);
+            let sent = SentState { at: at_ms(at), ..SentState::default() };
+            sent_packets.record(first, Content::Stream { segment, payload: PAYLOAD }, sent);
         }
-        ledger
+        sent_packets
     }
 
-    fn acknowledge(ledger: &mut Ledger, numbers: Range<u64>) -> Vec<(Fate, Range<u64>)> {
-        ledger.acknowledge(numbers);
-        ledger.verdicts.drain(..).map(|verdict| (verdict.fate, verdict.numbers)).collect()
+    fn acknowledge(sent_packets: &mut SentPackets, numbers: Range<u64>) -> Vec<(Status, Range<u64>)> {
+        sent_packets.acknowledge(numbers);
+        sent_packets.changes.drain(..).map(|change| (change.status, change.numbers)).collect()
     }
 
-    fn lose(ledger: &mut Ledger, now: u64) -> Vec<Range<u64>> {
-        ledger.declare_lost(at_ms(now), ms(50));
-        ledger.verdicts.drain(..).map(|verdict| verdict.numbers).collect()
+    fn lose(sent_packets: &mut SentPackets, now: u64) -> Vec<Range<u64>> {
+        sent_packets.declare_lost(at_ms(now), ms(50));
+        sent_packets.changes.drain(..).map(|change| change.numbers).collect()
     }
 
     #[test]
     fn each_packet_is_settled_once() {
-        let mut ledger = two_batches();
-        assert_eq!(acknowledge(&mut ledger, 60..70), [(Fate::Acked, 60..64), (Fate::Acked, 64..70)]);
-        assert_eq!(acknowledge(&mut ledger, 0..74), [(Fate::Overtaken, 0..60), (Fate::Acked, 70..74)]);
-        assert_eq!(acknowledge(&mut ledger, 0..74), []);
-        assert_eq!((ledger.in_flight(), ledger.is_waiting()), (0, false));
+        let mut sent_packets = two_batches();
+        assert_eq!(
+            acknowledge(&mut sent_packets, 60..70),
+            [(Status::Acked, 60..64), (Status::Acked, 64..70)]
+        );
+        assert_eq!(
+            acknowledge(&mut sent_packets, 0..74),
+            [(Status::AckedOutOfOrder, 0..60), (Status::Acked, 70..74)]
+        );
+        assert_eq!(acknowledge(&mut sent_packets, 0..74), []);
+        assert_eq!((sent_packets.in_flight(), sent_packets.is_waiting()), (0, false));
     }
 
     #[test]
     fn a_packet_is_lost_only_when_overtaken_and_late() {
-        let mut ledger = two_batches();
-        assert_eq!(lose(&mut ledger, 1000), []);
-        acknowledge(&mut ledger, 2..62);
-        acknowledge(&mut ledger, 66..70);
-        assert_eq!(lose(&mut ledger, 49), []);
-        assert_eq!(lose(&mut ledger, 50), [0..2, 62..64]);
-        assert_eq!(lose(&mut ledger, 1000), vec![64..66]);
-        assert_eq!(ledger.in_flight(), 350 + 4 * STREAM_OVERHEAD as u64);
-        assert_eq!(ledger.oldest_segment(), Some(Segment { offset: 7000, len: PAYLOAD, last: false }));
+        let mut sent_packets = two_batches();
+        assert_eq!(lose(&mut sent_packets, 1000), []);
+        acknowledge(&mut sent_packets, 2..62);
+        acknowledge(&mut sent_packets, 66..70);
+        assert_eq!(lose(&mut sent_packets, 49), []);
+        assert_eq!(lose(&mut sent_packets, 50), [0..2, 62..64]);
+        assert_eq!(lose(&mut sent_packets, 1000), vec![64..66]);
+        assert_eq!(sent_packets.in_flight(), 350 + 4 * STREAM_OVERHEAD as u64);
+        assert_eq!(sent_packets.oldest_segment(), Some(Segment { offset: 7000, len: PAYLOAD, last: false }));
     }
 
     #[test]
-    fn a_lost_packet_can_be_found_until_it_is_forgotten() {
-        let mut ledger = two_batches();
-        acknowledge(&mut ledger, 70..74);
-        lose(&mut ledger, 100);
-        ledger.forget(at_ms(5));
-        assert_eq!(acknowledge(&mut ledger, 0..66), [(Fate::Found, 64..66)]);
+    fn a_lost_packet_can_prove_spurious_until_it_is_forgotten() {
+        let mut sent_packets = two_batches();
+        acknowledge(&mut sent_packets, 70..74);
+        lose(&mut sent_packets, 100);
+        sent_packets.forget(at_ms(5));
+        assert_eq!(acknowledge(&mut sent_packets, 0..66), [(Status::SpuriouslyLost, 64..66)]);
     }
 }

@@ -1,9 +1,0 @@
-//! Tests of whole connections that need the crate's insides: keys, packet numbers and frames.
-
-mod credit;
-mod ecn;
-mod handshakes;
-mod keys;
-mod recorded;
-mod resets;
-mod rogues;
