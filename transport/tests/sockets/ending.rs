@@ -74,13 +74,17 @@ async fn a_runtime_that_stops_tells_its_peers() {
 
 #[tokio::test]
 async fn a_multi_thread_runtime_that_stops_never_ends_a_stream_cleanly() {
-    let config = config();
+    // A small window, so that the socket's buffer has room for the one packet that says so.
+    let config = config().max_window(0);
     let listener = Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();
-    for workers in 1..5 {
+    let address = listener.local_addr().unwrap();
+    for round in 0..100 {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
-        let runtime = builder.worker_threads(workers).enable_all().build().unwrap();
-        // On one runtime the driver outlives the writer only by chance. Here it always does.
-        let mut client = Connection::connect(listener.local_addr().unwrap(), config.clone()).await.unwrap();
+        let runtime = builder.worker_threads(2 + round % 3).enable_all().build().unwrap();
+        // On the writer's runtime, the driver outlives the writer only by chance. On ours it always does.
+        let driver_on = if round % 10 == 0 { &tokio::runtime::Handle::current() } else { runtime.handle() };
+        let mut client =
+            driver_on.spawn(Connection::connect(address, config.clone())).await.unwrap().unwrap();
         runtime.spawn(async move { tokio::io::copy(&mut tokio::io::repeat(0), &mut client).await });
         let (mut server, _) = in_time(listener.accept()).await.unwrap();
         in_time(server.read_u8()).await.unwrap();
