@@ -1,6 +1,7 @@
 //! One UDP port that accepts, dials, and shares itself with other protocols.
 
 use std::net::SocketAddr;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -211,6 +212,9 @@ impl Endpoint {
         connection
     }
 }
+
+/// All that changes in it is channels and counters, which a panic cannot leave half updated.
+impl RefUnwindSafe for Inner {}
 
 impl Inner {
     fn tell_drivers(&self, command: impl Fn() -> Command) {

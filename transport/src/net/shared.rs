@@ -1,7 +1,7 @@
 //! Where the application and the driver meet.
 
 use std::net::SocketAddr;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, RefUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
@@ -42,6 +42,9 @@ pub(super) struct State {
 /// The connections whose applications have given the driver something to do.
 #[derive(Debug, Default)]
 pub(super) struct Mailbox(Mutex<(Vec<ConnectionId>, Option<Waker>)>);
+
+/// The state is behind its lock, and a panic there aborts the connection.
+impl RefUnwindSafe for Shared {}
 
 impl Shared {
     pub fn new(

@@ -19,6 +19,16 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use vx_transport::{Config, Connection, Error, Key, Listener};
 
+/// Programs rely on these traits, which a new private field can silently take away.
+const _: () = {
+    use std::panic::{RefUnwindSafe, UnwindSafe};
+
+    use vx_transport::{Endpoint, Handle, ReadHalf, WriteHalf};
+
+    const fn has_auto_traits<T: Send + Sync + Unpin + UnwindSafe + RefUnwindSafe>() {}
+    has_auto_traits::<(Connection, ReadHalf, WriteHalf, Handle, Listener, Endpoint)>();
+};
+
 /// Only a hang takes this long.
 const DEADLINE: Duration = Duration::from_secs(120);
 
