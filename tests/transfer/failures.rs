@@ -1,12 +1,9 @@
 //! One file fails: it is named, the others go on, the status is 1, and nothing is lost.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
 use rustix::process::Signal;
 
-use crate::common::{Process, run};
-use crate::scene::{MIB, Scene, in_parallel};
+use crate::common::{Process, eventually, run};
+use crate::scene::{MIB, Scene};
 
 #[test]
 fn unreadable_and_missing_sources_are_named() {
@@ -45,26 +42,6 @@ fn a_failed_write_spares_the_old_file_and_stops_the_sender() {
     assert_eq!([scene.read("dst/large"), scene.read("dst/small")], ["old", "text"]);
     // As the last file, it is still on its way when the receiver has finished.
     run(&mut scene.push(&["src/large", "localhost:dst"])).failed(1, "not everything was copied: 1 error");
-}
-
-#[test]
-fn a_source_that_changes_while_it_is_read_is_not_delivered() {
-    let changes: [fn(&File); 2] =
-        [|file| file.write_all_at(b"edited", 0).unwrap(), |file| file.set_len(1).unwrap()];
-    in_parallel(changes, |change| {
-        let scene = Scene::new();
-        scene.write_random("src/log", 16 * MIB);
-        scene.write("src/other", "text");
-        scene.write("dst/log", "old");
-        let copy = Process::start(&mut scene.push(&["-b", "60M", "src/log", "src/other", "localhost:dst"]));
-        scene.await_partial("dst", 1);
-        copy.signal(Signal::STOP);
-        change(&File::options().write(true).open(scene.path("src/log")).unwrap());
-        copy.signal(Signal::CONT);
-        copy.wait().failed(1, "src/log: cannot read: it changed while it was being read");
-        assert_eq!(scene.list("dst"), ["log", "other"]);
-        assert_eq!(scene.read("dst/log"), "old");
-    });
 }
 
 #[test]
@@ -115,6 +92,59 @@ fn a_destination_that_cannot_be_used_is_named() {
 }
 
 #[test]
+fn a_destination_that_was_meant_to_be_expanded_is_not_made() {
+    let scene = Scene::new();
+    scene.write("src/file", "text");
+    for (dir, complaint) in
+        [("~no-such-user/a", "home folder"), ("$HOME/a", "variables"), ("-", "a stream goes")]
+    {
+        run(&mut scene.push(&["src", &format!("localhost:{dir}")])).failed(1, dir).failed(1, complaint);
+    }
+    run(&mut scene.pull(&["localhost:src", "~/a"])).failed(1, "did not expand the ~");
+    run(scene.command("vx-recv").args(["-p", "0", "--dir=~/a"])).failed(1, "did not expand the ~");
+    assert_eq!(scene.list("."), ["arguments", "pid", "rsh", "src"]);
+    run(&mut scene.push(&["src", "localhost:./$HOME"])).succeeded();
+    scene.assert_same("src", "$HOME/src");
+}
+
+#[test]
+fn a_named_source_that_is_no_file_is_an_error() {
+    let scene = Scene::new();
+    scene.write("file", "text");
+    scene.shell("mkfifo fifo; ln -s fifo link");
+    for source in ["fifo", "link", "/dev/null", "/dev/stdin", "/dev/fd/0"] {
+        let stdin = std::fs::File::open(scene.path("file")).unwrap();
+        run(scene.push(&[source, "localhost:dst"]).stdin(stdin))
+            .failed(1, &format!("{source}: cannot read: it is a pipe"));
+    }
+    run(&mut scene.pull(&["localhost:fifo", "dst"])).failed(1, "fifo: cannot read: it is a pipe");
+}
+
+#[test]
+fn a_failed_run_leaves_no_empty_folder() {
+    let scene = Scene::new();
+    run(&mut scene.push(&["missing", "localhost:new/inner"])).failed(1, "No such file");
+    run(&mut scene.pull(&["localhost:missing", "new/inner"])).failed(1, "No such file");
+    scene.on_login("exit 255");
+    run(&mut scene.pull(&["localhost:src", "new/inner"])).failed(1, "could not log in");
+    assert!(!scene.path("new").exists());
+
+    scene.on_login("");
+    scene.write_random("large", 8 * MIB);
+    scene.write("src/a/b/file", "text");
+    let copy = Process::start(&mut scene.pull(&["-b", "8M", "localhost:large", "localhost:src", "dst"]));
+    eventually("the folders", || scene.path("dst/src/a/b").exists().then_some(()));
+    scene.await_partial("dst", 1);
+    copy.signal(Signal::INT);
+    copy.wait().failed(1, "interrupted");
+    assert!(
+        matches!(&scene.list("dst")[..], [partial] if partial.ends_with(".part")),
+        "{:?}",
+        scene.list("dst")
+    );
+}
+
+#[test]
 fn command_lines_that_make_no_sense_are_usage_errors() {
     let scene = Scene::new();
     for (line, complaint) in [
@@ -129,6 +159,18 @@ fn command_lines_that_make_no_sense_are_usage_errors() {
         ("vx-send -p 2222 src localhost:dst", "give ssh its port"),
         ("vx-send --ports 9-8 src localhost:dst", "60000-60100"),
         ("vx-send -e \" src localhost:dst", "quotes closed"),
+        ("vx-send src sftp://localhost/dst", "is a URL"),
+        ("vx-send src localhost::module", "an rsync module"),
+        ("vx-send src localhost:2222:dst", "looks like a port"),
+        ("vx-send -av src localhost:dst", "vx-cp takes scp's and rsync's"),
+        ("vx-send -P 22 src localhost:dst", "vx-cp takes scp's and rsync's"),
+        ("vx-send -c localhost --delete src", "vx-cp takes scp's and rsync's"),
+        ("vx-recv -i key localhost:src dst", "vx-cp takes scp's and rsync's"),
+        ("vx-recv -p 0 --dir localhost:dst", "local folder"),
+        ("vx-recv -p 0 --dir -", "local folder"),
+        ("vx-cp src", "name a source and a target"),
+        ("vx-cp --delete src localhost:dst", "needs -r or -a"),
+        ("vx-cp -r --exclude [z-a] src dst", "cannot use the pattern [z-a]"),
         ("vx-recv localhost:src", "pull with"),
         ("vx-recv src dst", "pull with"),
         ("vx-recv localhost:a 127.0.0.1:b dst", "from one"),

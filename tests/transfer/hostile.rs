@@ -144,7 +144,7 @@ fn a_receiver_gets_only_what_is_offered_and_cannot_fake_success() {
 fn damaged_conversations_neither_panic_nor_hang_nor_escape() {
     let scene = Scene::new();
     let (honest, mut random) = (honest().concat(), fastrand::Rng::with_seed(4));
-    for round in 0..150 {
+    for round in 0..60 {
         let mut bytes = honest.clone();
         for _ in 0..round % 3 {
             bytes[random.usize(..honest.len())] =

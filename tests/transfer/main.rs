@@ -1,16 +1,22 @@
-//! Copies through the real binaries. The tests in `sshd` need programs that `.ci/sshd` installs.
+//! Copies through the real binaries. `.ci/sshd` runs those that need an sshd or a long wait.
 
 #[path = "../common/mod.rs"]
 mod common;
 
+mod changes;
+mod channel;
+mod cp;
 mod failures;
 mod hostile;
+mod hostile_revised;
 mod peer;
 mod pipes;
 mod reports;
 mod resume;
+mod savings;
 mod scale;
 mod scene;
 mod ssh;
 mod sshd;
 mod trees;
+mod waits;

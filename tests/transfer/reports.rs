@@ -28,6 +28,15 @@ fn the_bar_is_for_terminals_only() {
 }
 
 #[test]
+fn the_summary_says_where_a_single_file_is_if_a_folder_was_made_for_it() {
+    let scene = Scene::new();
+    scene.write("a.txt", "text");
+    let summary = || run(&mut scene.push(&["a.txt", "localhost:b.txt"])).succeeded().stdout;
+    assert!(summary().ends_with("; it is localhost:b.txt/a.txt, in a new folder\n"));
+    assert!(summary().ends_with("bits/sec\n"));
+}
+
+#[test]
 fn json_has_the_documented_fields() {
     let scene = Scene::new();
     scene.write("src/a", "four");

@@ -14,7 +14,7 @@ const SIZE: usize = 16 * MIB;
 /// Slow enough that a test on a busy machine still catches the copy under way.
 const SLOW: [&str; 2] = ["-b", "20M"];
 
-fn with_large_file() -> Scene {
+pub fn with_large_file() -> Scene {
     let scene = Scene::new();
     scene.write_random("src/large", SIZE);
     scene
@@ -30,7 +30,7 @@ fn interrupt(scene: &Scene) -> PathBuf {
 }
 
 #[track_caller]
-fn assert_resumed(scene: &Scene, report: &serde_json::Value) {
+pub fn assert_resumed(scene: &Scene, report: &serde_json::Value) {
     assert!(report["bytes_sent"].as_u64().unwrap() <= (SIZE - MIB) as u64, "{report}");
     assert_eq!(report["bytes"], SIZE);
     scene.assert_same("src", "dst/src");
@@ -96,7 +96,7 @@ fn a_copy_resumes_after_a_signal_to_either_end() {
 }
 
 /// Copies `src/large` over a link that is cut, between these seconds, while that is under way.
-fn through_outage(scene: &Scene, listener: &Listening, from: u32, to: u32) -> Finished {
+pub fn through_outage(scene: &Scene, listener: &Listening, from: u32, to: u32) -> Finished {
     let link = format!("rate=25M,rtt=10ms,{from}s:down=true,{to}s:down=false").parse().unwrap();
     let relay = Relay::spawn("127.0.0.1:0".parse().unwrap(), listener.address, link).unwrap();
     run(&mut scene.send(relay.local_addr(), &["-J", "src"]))
@@ -108,15 +108,6 @@ fn a_copy_outlasts_a_short_outage() {
     let report = through_outage(&scene, &scene.listen(), 1, 3).succeeded().json();
     assert_eq!(report["bytes_sent"], SIZE);
     scene.assert_same("src", "dst/src");
-}
-
-#[test]
-#[ignore = "waits for the idle timeout"]
-fn full_size_outage_ends_a_copy_and_the_next_resumes_it() {
-    let scene = with_large_file();
-    let listener = scene.listen();
-    through_outage(&scene, &listener, 3, 1000).failed(1, "run the same command again");
-    assert_resumed(&scene, &run(&mut scene.send(listener.address, &["-J", "src"])).succeeded().json());
 }
 
 /// To the listener a frozen sender is as an outage, or as one that was killed: it just falls silent.

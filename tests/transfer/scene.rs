@@ -15,6 +15,7 @@ use tempfile::TempDir;
 use crate::common::{self, Listening, Process, VX_RECV, VX_SEND, eventually, listen, vx_recv, vx_send};
 
 pub const MIB: usize = 1 << 20;
+pub const VX_CP: &str = env!("CARGO_BIN_EXE_vx-cp");
 const NOBODY: u32 = 65534;
 
 /// Commands run in its root, which holds `src` and, once something has been copied, `dst`.
@@ -38,7 +39,9 @@ impl Scene {
     /// Has the tools run as an ordinary user, who owns all that exists so far.
     pub fn without_root(mut self) -> Self {
         if rustix::process::geteuid().is_root() {
-            self.shell(&format!("mkdir bin && cp '{VX_SEND}' '{VX_RECV}' bin && chown -hR {NOBODY} ."));
+            self.shell(&format!(
+                "mkdir bin && cp '{VX_SEND}' '{VX_RECV}' '{VX_CP}' bin && chown -hR {NOBODY} ."
+            ));
             (self.programs, self.user) = (self.path("bin"), Some(NOBODY));
         }
         self
@@ -115,6 +118,16 @@ impl Scene {
     /// `vx-recv -e RSH ARGUMENTS`.
     pub fn pull(&self, arguments: &[&str]) -> Command {
         self.through_ssh("vx-recv", arguments)
+    }
+
+    /// `vx-cp -e RSH ARGUMENTS`.
+    pub fn cp(&self, arguments: &[&str]) -> Command {
+        self.through_ssh("vx-cp", arguments)
+    }
+
+    /// Has the stand-in for ssh keep what it carries, in the files `there` and `back`.
+    pub fn tap_ssh(&self) {
+        self.on_login("tee there | eval \"$2\" | tee back; exit");
     }
 
     /// Pushes `src` to `dst/src`, which must succeed, and gives the JSON report.

@@ -44,7 +44,7 @@ fn ssh_gets_the_login_and_the_flags_but_no_key() {
         let line = "vx-send --remote-end '--congestion=reno' '--bitrate=1000000000' '--set-mss=1300' -- src";
         assert_eq!(scene.read("arguments"), format!("me@127.0.0.1\n{line}\n"));
         scene.await_remote_exit();
-        let announced = scene.read("announced");
+        let announced = scene.read("announced").lines().nth(1).unwrap().to_owned();
         let json: serde_json::Value =
             serde_json::from_str(announced.trim().trim_start_matches("vx-ready")).unwrap();
         keys.push(json["key"].as_str().unwrap().to_owned());
@@ -55,10 +55,8 @@ fn ssh_gets_the_login_and_the_flags_but_no_key() {
 #[test]
 fn an_ipv6_address_goes_in_brackets() {
     let scene = with_file();
-    let has_ipv6 = UdpSocket::bind("[::1]:0").is_ok();
-    let finished = run(&mut scene.push(&["--connect-timeout", "5s", "src", "[::1]:dst"]));
+    run(&mut scene.push(&["src", "[::1]:dst"])).succeeded();
     assert!(scene.read("arguments").starts_with("::1\n"));
-    assert_eq!(finished.status == Some(0), has_ipv6, "{finished:?}");
 }
 
 #[test]
@@ -67,9 +65,12 @@ fn an_alias_is_resolved_by_ssh_or_by_the_host() {
     // As behind NAT, the host's own idea of its address is of no use: here because of -4.
     let openssh = "[ $1 = -G ] && exec echo hostname 127.0.0.1\nfor line; do :; done; eval \"exec $line\"";
     scene.write("ssh", format!("export SSH_CONNECTION='::1 1 ::1 22'\n{openssh}"));
+    // Without a revision, only UDP will do.
+    let by_udp = "| sed -u 's/\"revision\":1/\"revision\":0/'";
+    scene.write("ssh", format!("{} {by_udp}", scene.read("ssh")));
     run(scene.command("vx-send").args(["-4", "-e", "sh ssh", "src", "alias:one"])).succeeded();
     // As behind ProxyJump: the name leads nowhere. This one fails without asking a name server.
-    scene.on_login("export SSH_CONNECTION='127.0.0.1 1 127.0.0.1 22'");
+    scene.on_login(&format!("export SSH_CONNECTION='127.0.0.1 1 127.0.0.1 22'; eval \"$2\" {by_udp}; exit"));
     run(&mut scene.push(&["src", "no..name:two"])).succeeded();
     scene.assert_same("one/src", "two/src");
 }
@@ -107,7 +108,7 @@ fn noise_from_a_login_script_is_passed_over_with_advice() {
 }
 
 #[test]
-fn blocked_udp_says_what_to_do() {
+fn blocked_udp_to_an_end_without_a_revision_says_what_to_do() {
     let scene = with_file();
     let firewall = UdpSocket::bind("127.0.0.1:0").unwrap();
     let port = firewall.local_addr().unwrap().port();
@@ -154,4 +155,53 @@ fn the_remote_status_says_whether_everything_was_copied() {
         scene.await_remote_exit();
         assert_eq!(scene.read("status").trim(), status.to_string());
     }
+}
+
+#[test]
+fn ssh_gets_the_options_that_scp_passes_ahead_of_the_users() {
+    let scene = with_file();
+    let openssh = "echo \"$*\" >>calls; case $* in *-G*) exec echo hostname 127.0.0.1; esac";
+    scene.write("ssh", format!("{openssh}\nfor line; do :; done; eval \"exec $line\""));
+    run(scene.command("vx-send").args(["-e", "sh ssh -oControlMaster=auto", "src", "far:dst"])).succeeded();
+    let expected = "-x -oPermitLocalCommand=no -oClearAllForwardings=yes -oRemoteCommand=none -oRequestTTY=no \
+                    -oControlMaster=no -oControlMaster=auto -oForwardAgent=no -T far vx-recv --remote-end -- dst";
+    assert_eq!(scene.read("calls").lines().last(), Some(expected));
+}
+
+#[test]
+fn the_remote_program_may_be_a_command_or_lie_in_a_usual_folder() {
+    let scene = with_file();
+    scene.write("wrapper", "touch wrapped; exec \"$@\"");
+    run(&mut scene.push(&["--remote-program", "sh wrapper vx-recv", "src", "localhost:one"])).succeeded();
+    run(&mut scene.cp(&["--remote-program", "sh wrapper vx-recv", "localhost:src/file", "two"])).succeeded();
+    assert!(scene.path("wrapped").exists());
+
+    scene.on_login("PATH=/nowhere");
+    for folder in [".cargo", ".local"] {
+        scene.link(&format!("{folder}/bin/vx-recv"), VX_RECV);
+        run(&mut scene.push(&["src", "localhost:three"])).succeeded();
+        run(&mut scene.cp(&["src/file", "localhost:four"])).succeeded();
+        std::fs::remove_dir_all(scene.path(folder)).unwrap();
+    }
+    assert_eq!(["one/src/file", "two", "three/src/file", "four"].map(|name| scene.read(name)), ["text"; 4]);
+}
+
+#[test]
+fn the_wrong_remote_program_is_named() {
+    let scene = with_file();
+    run(&mut scene.pull(&["--remote-program", "vx-recv", "localhost:src", "dst"]))
+        .failed(1, "both ends receive");
+    run(&mut scene.push(&["--remote-program", "vx-send", "src", "localhost:src"]))
+        .failed(1, "both ends send");
+    assert!(!scene.path("dst").exists());
+}
+
+#[test]
+fn a_forced_command_confines_the_copy_to_its_folder() {
+    let scene = with_file();
+    scene.on_login("exec vx-recv --remote-end -- inbox");
+    run(&mut scene.push(&["src/file", "localhost:elsewhere"])).succeeded();
+    run(&mut scene.cp(&["src/file", "localhost:elsewhere"])).failed(1, "fixed paths");
+    run(&mut scene.cp(&["localhost:src/file", "elsewhere"])).failed(1, "fixed paths");
+    assert!(scene.path("inbox/file").exists() && !scene.path("elsewhere").exists());
 }

@@ -72,6 +72,19 @@ fn failures_say_what_to_do() {
         .failed(1, "Permission denied");
 }
 
+#[test]
+#[ignore = "needs .ci/sshd"]
+fn a_copy_does_not_become_the_master_of_other_logins() {
+    let scene = Scene::new();
+    scene.write_random("src/large", 16 * MIB);
+    let shared = format!("{} -oControlMaster=auto -oControlPath={}", ssh(), scene.path("master").display());
+    let mut push = with_ssh(&scene, VX_SEND);
+    let _copy =
+        Process::start(push.args(["-e", &shared, "-b", "8M", "src", &remote(&scene, "direct", "dst")]));
+    scene.await_partial("dst/src", 1);
+    assert!(!scene.path("master").exists());
+}
+
 /// Only the system calls show durability, so the remote end runs under strace.
 #[test]
 #[ignore = "needs .ci/sshd"]
@@ -88,11 +101,8 @@ fn content_is_synced_before_its_rename_and_the_rename_after_it() {
     let trace = scene.read("trace");
 
     let calls: Vec<_> = trace.lines().collect();
-    let syncs = |calls: &[&str], name: &str| {
-        calls
-            .iter()
-            .any(|call| call.contains(" syncfs(") || (call.contains(" fsync(") && call.contains(name)))
-    };
+    let syncs =
+        |calls: &[&str], name: &str| calls.iter().any(|call| call.contains(" fsync(") && call.contains(name));
     let renames = calls.iter().enumerate().filter(|(_, call)| call.contains(" rename") && call.contains('"'));
     let checked = renames.map(|(renamed, call)| {
         let partial = call.split('"').nth(1).unwrap();
@@ -101,4 +111,6 @@ fn content_is_synced_before_its_rename_and_the_rename_after_it() {
         assert!(syncs(&calls[written..renamed], partial) && syncs(&calls[renamed..], "/dst/src>"), "{trace}");
     });
     assert_eq!(checked.count(), 100);
+    let parent = format!("<{}>", scene.path("").components().as_path().display());
+    assert!(calls.iter().any(|call| call.contains(" fsync(") && call.contains(&parent)), "{trace}");
 }

@@ -158,6 +158,18 @@ fn read_only_folders_and_files_can_be_updated() {
 }
 
 #[test]
+fn a_drop_box_takes_files_and_folders() {
+    let scene = Scene::new();
+    scene.write("src/file", "text");
+    scene.shell("mkdir -m 333 drop");
+    let scene = scene.without_root();
+    run(&mut scene.push(&["src", "src/file", "localhost:drop"])).succeeded();
+    run(&mut scene.cp(&["src/file", "localhost:drop/renamed"])).succeeded();
+    assert_eq!(["src/file", "file", "renamed"].map(|name| scene.read(format!("drop/{name}"))), ["text"; 3]);
+    assert_eq!(scene.stat("drop").mode() & 0o777, 0o333);
+}
+
+#[test]
 fn files_and_links_replace_each_other_without_following() {
     let scene = Scene::new();
     scene.write("outside", "precious");

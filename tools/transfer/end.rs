@@ -1,21 +1,18 @@
 //! One end of one copy: starts the threads for its task, and sees them and the link to their end.
 
 use std::convert::Infallible;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use bytes::Bytes;
 use rustix::process::Signal;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
 use super::frame::Frame;
-use super::job::{Convention, Role, Rules, Task};
+use super::job::{Role, Task};
 use super::link::{self, Carrier, Incoming, Link, Sink};
-use super::session::{GRACE, Panicked, Session};
+use super::session::{GRACE, Session};
 use super::tally::{Summary, Tally};
 use super::{pipe, receiver, sender};
 
@@ -66,30 +63,8 @@ pub async fn run(
     (outcome, carrier)
 }
 
-/// Gives a peer's `bytes` to receivers that write in `dir`, and then to senders of `dir`.
-///
-/// For fuzzing: it must return, without a panic, having touched nothing outside `dir`.
-pub fn fuzz(bytes: &[u8], dir: &Path) -> anyhow::Result<()> {
-    std::fs::create_dir_all(dir)?;
-    let archive = Rules { convention: Convention::Archive, delete: true, itemize: true, ..Rules::default() };
-    let roles =
-        [Role::Receive { target: dir.into(), asked: Vec::new() }, Role::Send { sources: vec![dir.into()] }];
-    for (role, rules) in roles.iter().flat_map(|role| [(role, archive.clone()), (role, Rules::default())]) {
-        let ((arrivals, arrived), (sink, mut departures)) = (mpsc::channel(1), mpsc::channel(1));
-        let (task, tally) = (Task { role: role.clone(), rules }, Arc::default());
-        let (session, mut supervisor) = Session::new(&task, sink, Arc::clone(&tally));
-        start(task.role, session, Incoming::new(arrived, tally));
-        let _ = arrivals.blocking_send(Ok(vec![Bytes::copy_from_slice(bytes)]));
-        drop(arrivals);
-        while departures.blocking_recv().is_some() {}
-        while let Some(verdict) = supervisor.verdicts.blocking_recv() {
-            assert!(!verdict.is_err_and(|error| error.is::<Panicked>()));
-        }
-    }
-    Ok(())
-}
-
-fn start(role: Role, session: Session, mut incoming: Incoming) {
+/// Starts the threads for `role`.
+pub fn start(role: Role, session: Session, mut incoming: Incoming) {
     if !role.is_stream() {
         incoming.expect_prompt_start();
     }

@@ -9,6 +9,7 @@ mod content;
 mod copy;
 mod end;
 mod frame;
+mod fuzz;
 mod greeting;
 mod inbox;
 mod job;
@@ -27,8 +28,8 @@ mod tree;
 mod xattr;
 
 pub use self::copy::{Job, copy, send_to_listener};
-pub use self::end::fuzz;
 pub use self::frame::Placement;
+pub use self::fuzz::fuzz;
 pub use self::inbox::Inbox;
 pub use self::job::{Convention, Role, Rules, Task};
 pub use self::pattern::{Filter, FilterRule};

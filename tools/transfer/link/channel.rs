@@ -196,6 +196,22 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn damaged_records_end_the_channel_and_give_no_more_than_was_sent() {
+        let honest = [&header(DATA, 3)[..], b"one", &header(ALIVE, 0), &header(ABORT, 2), b"no"].concat();
+        for (index, byte) in
+            (0..honest.len()).flat_map(|index| [0, 1, 3, 0x10, 0xff].map(|byte| (index, byte)))
+        {
+            let mut bytes = honest.clone();
+            bytes[index] = byte;
+            let (mut channel, mut given) = (Channel::new(std::io::Cursor::new(bytes), io::sink(), None), 0);
+            while let Some(data) = channel.data.recv().await {
+                given += data.len();
+            }
+            assert!(given < honest.len() && channel.control.ending.borrow().is_some());
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_rate_cap_paces_the_records() {
         let ((from, _mute), (to, mut far)) = (io::duplex(64), io::duplex(1 << 16));
         let channel = Channel::new(from, to, Some(Rate::from_bytes_per_second(1e5)));

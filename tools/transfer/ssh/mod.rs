@@ -16,7 +16,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::anyhow;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use vx_transport::Connection;
 
 pub use self::command::is_user_name;
@@ -38,9 +38,11 @@ use crate::message::Service;
 use crate::text::printable;
 
 /// How long a copy waits for UDP before it starts over ssh. It still moves to UDP if that comes up.
-const HEAD_START: Duration = Duration::from_millis(250);
-/// How long after that the user is told.
-const NOTICE_DELAY: Duration = Duration::from_millis(750);
+const MIN_HEAD_START: Duration = Duration::from_millis(250);
+/// Also when the user is told.
+const MAX_HEAD_START: Duration = Duration::from_secs(1);
+/// A login takes about ten round trips, so this part of it gives UDP about three.
+const LOGINS_PER_HEAD_START: u32 = 3;
 /// Enough for ssh to end by itself on a short path. On a long one its farewell is not worth a round trip.
 const FAREWELL: Duration = Duration::from_millis(30);
 
@@ -73,6 +75,7 @@ impl Ssh {
         let route = Route::look_up(configured, &host.shell.login.host, &host.network);
         let start =
             async |search| Process::start(host, is_openssh, &command(host, task, search), tally).await;
+        let began = Instant::now();
         // The plain command comes first where it may be the only one that a restricted login allows.
         let is_plain = fits_command_line(task);
         let (process, announcement, (from, to)) = match start(!is_plain).await {
@@ -97,7 +100,7 @@ impl Ssh {
             fallback.dismiss();
             Link::new(ready(Some(connection)), channel, tally)
         } else if use_udp && host.network.use_udp {
-            Link::new(dial(route, announcement, Arc::clone(&fallback)).await, channel, tally)
+            Link::new(dial(route, announcement, began.elapsed(), Arc::clone(&fallback)).await, channel, tally)
         } else {
             if host.network.use_udp {
                 fallback.tell(STALLED)
@@ -159,13 +162,15 @@ impl Fallback {
 async fn dial(
     route: Route,
     announcement: Announcement,
+    login: Duration,
     fallback: Arc<Fallback>,
 ) -> impl Future<Output = Option<Connection>> {
     let mut connecting = Box::pin(route.connect(announcement));
-    let early = timeout(HEAD_START, &mut connecting).await;
+    let head_start = (login / LOGINS_PER_HEAD_START).clamp(MIN_HEAD_START, MAX_HEAD_START);
+    let early = timeout(head_start, &mut connecting).await;
     async move {
         let soon = match early {
-            Err(_) => timeout(NOTICE_DELAY, &mut connecting).await,
+            Err(_) => timeout(MAX_HEAD_START - head_start, &mut connecting).await,
             early => early,
         };
         match &soon {

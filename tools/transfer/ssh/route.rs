@@ -66,7 +66,7 @@ impl Route {
         }
         addresses.iter_mut().for_each(|address| address.set_port(port));
         Connection::connect(addresses.as_slice(), config).await.map_err(|error| match Error::of(&error) {
-            Some(Error::NoAnswer(_) | Error::PortClosed) => anyhow!(silence),
+            Some(Error::NoAnswer(_) | Error::PortClosed | Error::Prohibited) => anyhow!(silence),
             _ if has_proxy => anyhow!(silence),
             _ => anyhow!("cannot connect to UDP port {port} of {name}: {error}"),
         })

@@ -1,0 +1,123 @@
+//! Copying through ssh's channel, moving to UDP, and reconnecting.
+
+use std::net::{SocketAddr, UdpSocket};
+
+use rustix::process::{Signal, kill_process};
+use vx_transport::netem::Relay;
+
+use crate::common::{Process, eventually, run};
+use crate::scene::{MIB, Scene, in_parallel};
+
+/// Has the remote end listen behind a relay with this link, and taps ssh. Gives the port for `--ports`.
+pub fn behind_relay(scene: &Scene, link: &str) -> (Relay, String) {
+    let free: SocketAddr = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let relay = Relay::spawn("127.0.0.1:0".parse().unwrap(), free, link.parse().unwrap()).unwrap();
+    announce_port(scene, relay.local_addr().port());
+    (relay, free.port().to_string())
+}
+
+fn announce_port(scene: &Scene, port: u16) {
+    let rewrite =
+        format!("read -r _; read -r line; echo \"$line\" | sed 's/\"port\":[0-9]*/\"port\":{port}/'");
+    scene.on_login(&format!("tee there | eval \"$2\" | {{ {rewrite}; tee back; }}; exit"));
+}
+
+#[test]
+fn without_udp_a_copy_goes_through_ssh_and_says_so_once() {
+    in_parallel([false, true], |is_pull| {
+        let (scene, firewall) = (crate::trees::varied(), UdpSocket::bind("127.0.0.1:0").unwrap());
+        announce_port(&scene, firewall.local_addr().unwrap().port());
+        let mut command = if is_pull {
+            scene.pull(&["127.0.0.1:src", "dst"])
+        } else {
+            scene.push(&["src", "127.0.0.1:dst"])
+        };
+        // The copy would miss its deadline if it waited for this.
+        let said = run(command.args(["--connect-timeout", "600s"])).succeeded().stderr;
+        assert!(said.contains("copying through ssh: UDP to port") && said.lines().count() == 1, "{said}");
+        scene.assert_same("src", "dst/src");
+    });
+}
+
+#[test]
+fn a_copy_moves_to_udp_when_that_comes_up() {
+    in_parallel([false, true], |is_pull| {
+        let scene = Scene::new();
+        scene.write_random("src/file", 12 * MIB);
+        let (_relay, port) = behind_relay(&scene, "rtt=1200ms");
+        let mut command = if is_pull {
+            scene.pull(&["127.0.0.1:src", "dst"])
+        } else {
+            scene.push(&["src", "127.0.0.1:dst"])
+        };
+        let _copy = Process::start(command.args(["-b", "8M", "--ports", &port]));
+        let (tap, partial) = (if is_pull { "back" } else { "there" }, scene.await_partial("dst/src", 1));
+        let has_overtaken = || partial.metadata().unwrap().len() > scene.stat(tap).len();
+        eventually("content that ssh did not carry", || has_overtaken().then_some(()));
+        let arrived = std::fs::read(&partial).unwrap();
+        assert!(
+            scene.stat(tap).len() > 100_000
+                && std::fs::read(scene.path("src/file")).unwrap().starts_with(&arrived)
+        );
+    });
+}
+
+#[test]
+fn a_failure_crosses_the_channel_with_its_reason() {
+    let scene = Scene::new();
+    scene.write("src/file", "text");
+    run(&mut scene.push(&["--no-udp", "src", "localhost:src/file"]))
+        .failed(1, "cannot use src/file as the folder");
+}
+
+#[test]
+fn ssh_is_kept_alive_while_udp_carries_the_copy() {
+    let scene = Scene::new();
+    scene.write_random("src/file", 4 * MIB);
+    // Without a revision, nothing but keep-alives can take the channel.
+    scene.on_login("tee there | eval \"$2\" | sed -u 's/\"revision\":1/\"revision\":0/'; exit");
+    let _copy = Process::start(&mut scene.push(&["-b", "200K", "src", "localhost:dst"]));
+    eventually("a keep-alive", || scene.path("there").metadata().ok().filter(|tap| tap.len() > 0));
+}
+
+#[test]
+fn a_lost_ssh_is_started_again_and_the_copy_resumes_under_the_same_name() {
+    let cases = [
+        ["src", "localhost:new", "-C"],
+        ["localhost:src", "new", "-C"],
+        ["src", "localhost:new", "--no-udp"],
+    ];
+    in_parallel(cases, |arguments| {
+        let scene = Scene::new();
+        scene.write_random("src/large", 6 * MIB);
+        // The first connection is cut, and the second login finds the network still down.
+        scene.on_login(
+            "if mkdir first; then exec 3<&0; eval \"exec $2\" <&3 & trap 'kill -9 $!; exit 255' USR1; wait; fi 2>&-
+             if mkdir second 2>&-; then exit 255; fi",
+        );
+        let copy = Process::start(scene.cp(&["-rp", "--json", "-l", "24000"]).args(arguments));
+        scene.await_partial("new", MIB);
+        kill_process(scene.remote_end(), Signal::USR1).unwrap();
+        let report = copy.wait().succeeded().json();
+        assert!(
+            scene.path("second").exists() && report["files"] == 1 && report["bytes"] == 6 * MIB,
+            "{report}"
+        );
+        scene.assert_same("src", "new");
+    });
+}
+
+#[test]
+fn a_login_that_is_refused_is_not_tried_again() {
+    let scene = Scene::new();
+    scene.write_random("src/large", 6 * MIB);
+    scene.on_login(
+        "if mkdir first 2>&-; then exec 3<&0; eval \"exec $2\" <&3 & trap 'kill -9 $!; exit 255' USR1; wait; fi
+         echo >>refusals; echo Permission denied >&2; exit 255",
+    );
+    let copy = Process::start(&mut scene.push(&["--no-udp", "-b", "8M", "src", "localhost:dst"]));
+    scene.await_partial("dst/src", 1);
+    kill_process(scene.remote_end(), Signal::USR1).unwrap();
+    copy.wait().failed(1, "reconnecting").failed(1, "could not log in");
+    assert_eq!(scene.read("refusals"), "\n");
+}

@@ -1,0 +1,81 @@
+//! Timeouts and outages at their true length. `.ci/sshd` runs these.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::channel::behind_relay;
+use crate::common::{KEY, Process, run};
+use crate::peer::answer;
+use crate::resume::{through_outage, with_large_file};
+use crate::scene::{MIB, Scene, in_parallel};
+
+/// Beyond the transport's usual idle timeout.
+const LONG: Duration = Duration::from_secs(40);
+
+#[test]
+#[ignore = "waits for a timeout"]
+fn a_remote_program_that_does_nothing_is_given_up() {
+    in_parallel([true, false], |announces| {
+        let scene = Scene::new();
+        if !announces {
+            // Without a terminal, nobody can be typing a password.
+            let mut push = scene.command("setsid");
+            push.args([
+                "-w",
+                "vx-send",
+                "-e",
+                "sh rsh",
+                "--remote-program",
+                "sh -c cat",
+                "src",
+                "localhost:dst",
+            ]);
+            return drop(run(push.env_remove("SSH_ASKPASS")).failed(1, "has not started on localhost"));
+        }
+        let pull = answer(&[], |address| {
+            let line = format!("vx-ready {{\"port\":{},\"key\":\"{}\"}}", address.port(), *KEY);
+            scene.on_login(&format!("echo '{line}'; exec cat"));
+            Process::start(&mut scene.pull(&["127.0.0.1:src", "dst"]))
+        });
+        pull.wait().failed(1, "the other end has not begun");
+    });
+}
+
+#[test]
+#[ignore = "waits for a timeout"]
+fn a_long_pause_or_outage_is_survived() {
+    in_parallel(["pause", "pause at a listener", "outage at a listener", "UDP blocked"], |case| {
+        let scene = with_large_file();
+        let (listener, mut relay) = (scene.listen(), None);
+        let finished = match case {
+            "outage at a listener" => through_outage(&scene, &listener, 3, 3 + LONG.as_secs() as u32),
+            "UDP blocked" => {
+                let (_, port) = relay.insert(behind_relay(&scene, "rate=25M,3s:down=true"));
+                run(&mut scene.push(&["-J", "--ports", port, "src", "127.0.0.1:dst"]))
+            }
+            _ => {
+                let mut push = if case == "pause" {
+                    scene.push(&["src", "localhost:dst"])
+                } else {
+                    scene.send(listener.address, &["src"])
+                };
+                let copy = Process::start(push.args(["-J", "-b", "25M"]));
+                scene.await_partial("dst/src", 4 * MIB);
+                copy.freeze();
+                sleep(LONG);
+                copy.signal(Signal::CONT);
+                copy.wait()
+            }
+        };
+        let finished = finished.succeeded();
+        assert_eq!(finished.stderr.contains("reconnecting"), case != "pause", "{case}: {finished:?}");
+        assert_eq!(
+            finished.stderr.contains("through ssh: UDP has stopped"),
+            case == "UDP blocked",
+            "{finished:?}"
+        );
+        scene.assert_same("src", "dst/src");
+    });
+}
