@@ -5,21 +5,30 @@ use std::net::{SocketAddr, UdpSocket};
 use rustix::process::{Signal, kill_process};
 use vx_transport::netem::Relay;
 
-use crate::common::{Process, eventually, run};
+use crate::common::{DEADLINE, Process, eventually, run};
 use crate::scene::{MIB, Scene, in_parallel};
 
 /// Has the remote end listen behind a relay with this link, and taps ssh. Gives the port for `--ports`.
 pub fn behind_relay(scene: &Scene, link: &str) -> (Relay, String) {
-    let free: SocketAddr = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let free = free_address();
     let relay = Relay::spawn("127.0.0.1:0".parse().unwrap(), free, link.parse().unwrap()).unwrap();
     announce_port(scene, relay.local_addr().port());
     (relay, free.port().to_string())
 }
 
+fn free_address() -> SocketAddr {
+    UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap()
+}
+
 fn announce_port(scene: &Scene, port: u16) {
-    let rewrite =
-        format!("read -r _; read -r line; echo \"$line\" | sed 's/\"port\":[0-9]*/\"port\":{port}/'");
-    scene.on_login(&format!("tee there | eval \"$2\" | {{ {rewrite}; tee back; }}; exit"));
+    let rewrite = format!(
+        "read -r _ && read -r line || exit; echo \"$line\" | sed 's/\"port\":[0-9]*/\"port\":{port}/'"
+    );
+    scene.write(
+        "tapped",
+        format!("eval \"$1\" < <(exec tee there 2>&-) | {{ {rewrite}; tee back; }}; exit ${{PIPESTATUS[0]}}"),
+    );
+    scene.on_login("exec bash tapped \"$2\"");
 }
 
 #[test]
@@ -42,23 +51,28 @@ fn without_udp_a_copy_goes_through_ssh_and_says_so_once() {
 #[test]
 fn a_copy_moves_to_udp_when_that_comes_up() {
     in_parallel([false, true], |is_pull| {
-        let scene = Scene::new();
-        scene.write_random("src/file", 12 * MIB);
-        let (_relay, port) = behind_relay(&scene, "rtt=1200ms");
+        let (scene, firewall, far) = (Scene::new(), UdpSocket::bind("127.0.0.1:0").unwrap(), free_address());
+        scene.write_random("src/file", 32 * MIB);
+        announce_port(&scene, firewall.local_addr().unwrap().port());
         let mut command = if is_pull {
             scene.pull(&["127.0.0.1:src", "dst"])
         } else {
             scene.push(&["src", "127.0.0.1:dst"])
         };
-        let _copy = Process::start(command.args(["-b", "8M", "--ports", &port]));
+        command.args(["-b", "24M", "--connect-timeout", "90s", "--ports", &far.port().to_string()]);
+        let _copy = Process::start(&mut command);
         let (tap, partial) = (if is_pull { "back" } else { "there" }, scene.await_partial("dst/src", 1));
-        let has_overtaken = || partial.metadata().unwrap().len() > scene.stat(tap).len();
-        eventually("content that ssh did not carry", || has_overtaken().then_some(()));
+
+        // Content has come through ssh, and only now does the firewall pass datagrams on.
+        let (mut datagram, mut near) = ([0; 1 << 16], far);
+        firewall.set_read_timeout(Some(DEADLINE)).unwrap();
+        while partial.metadata().unwrap().len() <= scene.stat(tap).len() {
+            let (length, source) = firewall.recv_from(&mut datagram).unwrap();
+            near = if source == far { near } else { source };
+            firewall.send_to(&datagram[..length], if source == far { near } else { far }).unwrap();
+        }
         let arrived = std::fs::read(&partial).unwrap();
-        assert!(
-            scene.stat(tap).len() > 100_000
-                && std::fs::read(scene.path("src/file")).unwrap().starts_with(&arrived)
-        );
+        assert!(std::fs::read(scene.path("src/file")).unwrap().starts_with(&arrived));
     });
 }
 

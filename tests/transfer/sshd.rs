@@ -101,8 +101,11 @@ fn content_is_synced_before_its_rename_and_the_rename_after_it() {
     let trace = scene.read("trace");
 
     let calls: Vec<_> = trace.lines().collect();
-    let syncs =
-        |calls: &[&str], name: &str| calls.iter().any(|call| call.contains(" fsync(") && call.contains(name));
+    let syncs = |calls: &[&str], name: &str| {
+        calls
+            .iter()
+            .any(|call| call.contains(" syncfs(") || (call.contains(" fsync(") && call.contains(name)))
+    };
     let renames = calls.iter().enumerate().filter(|(_, call)| call.contains(" rename") && call.contains('"'));
     let checked = renames.map(|(renamed, call)| {
         let partial = call.split('"').nth(1).unwrap();

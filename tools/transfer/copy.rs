@@ -32,8 +32,7 @@ pub struct Job {
 pub async fn copy(job: &Job, tally: &Arc<Tally>, interrupt: &CancellationToken) -> anyhow::Result<()> {
     persist(&job.rules, tally, interrupt, async |attempt| {
         let [send, receive] = job.tasks(attempt);
-        let log_in =
-            async |host, task| unless(interrupt, Ssh::start(host, task, attempt.use_udp, tally)).await;
+        let log_in = async |host, task| unless(interrupt, Ssh::start(host, task, attempt, tally)).await;
         match (&job.from, &job.to) {
             (None, None) => within_host(send, receive, tally, interrupt).await,
             (None, Some(to)) => through_ssh(log_in(to, &receive).await?, send, tally, interrupt).await,

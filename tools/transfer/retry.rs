@@ -24,6 +24,7 @@ const MAX_FRUITLESS: u32 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Attempt {
+    pub is_first: bool,
     pub use_udp: bool,
     pub renamed: bool,
 }
@@ -34,7 +35,7 @@ pub async fn persist(
     interrupt: &CancellationToken,
     mut run: impl AsyncFnMut(Attempt) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let (before, mut attempt) = (tally.summary(), Attempt { use_udp: true, renamed: false });
+    let (before, mut attempt) = (tally.summary(), Attempt { is_first: true, use_udp: true, renamed: false });
     // Since when, and how long to wait next.
     let mut outage: Option<(Instant, Duration)> = None;
     let (mut fruitless, mut furthest) = (0, 0);
@@ -67,6 +68,7 @@ pub async fn persist(
         }
         *wait = MAX_WAIT.min(*wait * 2);
         attempt = Attempt {
+            is_first: false,
             use_udp: attempt.use_udp && why != STALLED,
             renamed: placement == Some(Placement::Renamed),
         };

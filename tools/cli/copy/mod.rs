@@ -62,7 +62,6 @@ pub fn recv(args: RecvArgs, tuning: &Tuning, output: &Output) -> ExitCode {
 /// What the engine needs of the flags that shape a connection.
 pub fn network(tuning: &Tuning, ports: Option<std::ops::RangeInclusive<u16>>) -> Network {
     let remote_flags = [
-        ports.as_ref().map(|ports| format!("--ports={}-{}", ports.start(), ports.end())),
         tuning.controllers.first().map(|controller| format!("--congestion={controller}")),
         tuning.rate_limit().map(|rate| format!("--bitrate={}", rate.bits_per_second())),
         tuning.window.map(|size| format!("--window={size}")),

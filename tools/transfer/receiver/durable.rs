@@ -4,21 +4,22 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::thread;
 
 use rustix::io::Errno;
 
 /// Up to this many get a sync each, which does not wait for other programs' writes.
 const FEW: usize = 8;
+/// Each sync flushes the drive's cache, and those that wait at the same time share one flush.
+const SYNC_THREADS: usize = 32;
 
 /// Makes each of `files` durable, or says why not.
-///
-/// One sync of the file system does the waiting. It may hide a file's write-back error, as it always
-/// does on overlayfs, so each file is still asked for its own.
 pub fn sync_all(files: &[BorrowedFd]) -> Vec<io::Result<()>> {
-    if files.len() > FEW {
-        sync_file_systems(files);
+    // After a failure too, each gets its own sync: that finds whose failure it is.
+    if files.len() > FEW && sync_file_systems(files) {
+        return files.iter().map(|_| Ok(())).collect();
     }
-    let mut outcomes: Vec<_> = files.iter().map(|&file| sync(file)).collect();
+    let mut outcomes = if files.len() > FEW { sync_at_once(files) } else { sync_in_turn(files) };
     flush_drives(files, &mut outcomes);
     outcomes
 }
@@ -34,6 +35,20 @@ pub fn start_writeback(file: &File, range: Range<u64>) {
     );
     #[cfg(not(target_os = "linux"))]
     let _ = (file, range);
+}
+
+fn sync_in_turn(files: &[BorrowedFd]) -> Vec<io::Result<()>> {
+    files.iter().map(|&file| sync(file)).collect()
+}
+
+fn sync_at_once(files: &[BorrowedFd]) -> Vec<io::Result<()>> {
+    thread::scope(|scope| {
+        let start = |part| (part, thread::Builder::new().spawn_scoped(scope, move || sync_in_turn(part)));
+        let threads: Vec<_> = files.chunks(files.len().div_ceil(SYNC_THREADS)).map(start).collect();
+        let finished =
+            threads.into_iter().map(|(part, thread)| (part, thread.ok().and_then(|it| it.join().ok())));
+        finished.flat_map(|(part, outcomes)| outcomes.unwrap_or_else(|| sync_in_turn(part))).collect()
+    })
 }
 
 fn sync(file: BorrowedFd) -> io::Result<()> {
@@ -68,15 +83,35 @@ fn one_for_each_device<'a>(files: &[BorrowedFd<'a>]) -> impl Iterator<Item = Bor
     files
         .iter()
         .copied()
-        .filter(move |file| rustix::fs::fstat(file).is_ok_and(|stat| devices.insert(stat.st_dev)))
+        .filter(move |file| rustix::fs::fstat(file).map_or(true, |stat| devices.insert(stat.st_dev)))
 }
 
-fn sync_file_systems(files: &[BorrowedFd]) {
-    #[cfg(target_os = "linux")]
-    for file in one_for_each_device(files) {
-        let _ = rustix::fs::syncfs(file);
-    }
-    let _ = files;
+/// One wait for each file system, however many files. Says whether that vouches for every file.
+#[cfg(target_os = "linux")]
+fn sync_file_systems(files: &[BorrowedFd]) -> bool {
+    /// ext4, XFS, Btrfs, F2FS and tmpfs, whose `syncfs` reports any file's write-back error.
+    const REPORTING: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
+    /// ZFS and overlayfs, where it saves time but may hide one. On FUSE and CIFS it does neither.
+    const HIDING: [u32; 2] = [0x2fc1_2fc1, 0x794c_7630];
+    one_for_each_device(files).fold(does_syncfs_report_errors(), |vouches, file| {
+        let kind = rustix::fs::fstatfs(file).map_or(0, |found| found.f_type as u32);
+        let is_synced =
+            (REPORTING.contains(&kind) || HIDING.contains(&kind)) && rustix::fs::syncfs(file).is_ok();
+        vouches && is_synced && REPORTING.contains(&kind)
+    })
+}
+
+#[cfg(not(target_os = "linux"))]
+fn sync_file_systems(_: &[BorrowedFd]) -> bool {
+    false
+}
+
+/// Before Linux 5.17 it could succeed although the file system's own sync had failed.
+#[cfg(target_os = "linux")]
+fn does_syncfs_report_errors() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) >= (5, 17)
 }
 
 /// On macOS `fsync` leaves data in the drive's cache, and `F_FULLFSYNC` empties that for all files.

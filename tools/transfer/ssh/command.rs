@@ -38,7 +38,8 @@ pub fn command(host: &Host, task: &Task, search: bool) -> RemoteCommand {
     let mut words: Vec<_> =
         script.iter().flat_map(|script| [b"/bin/sh".into(), b"-c".into(), quote(script)]).collect();
     words.extend([quote_path(program), b"--remote-end".into()]);
-    words.extend(host.network.remote_flags.iter().map(|flag| quote(flag.as_bytes())));
+    let ports = host.network.ports.as_ref().map(|ports| format!("--ports={}-{}", ports.start(), ports.end()));
+    words.extend(ports.iter().chain(&host.network.remote_flags).map(|flag| quote(flag.as_bytes())));
     words.extend(paths.first().map(|_| b"--".into()));
     words.extend(paths.iter().map(|path| quote_path(path)));
     RemoteCommand { program: shown(program), line: OsString::from_vec(words.join(&b' ')) }

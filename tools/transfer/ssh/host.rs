@@ -23,7 +23,7 @@ pub struct Host {
 #[derive(Clone)]
 pub struct Network {
     pub config: Arc<dyn Fn(Auth) -> Config + Send + Sync>,
-    /// The flags that give the remote end the same settings.
+    /// The flags that give the remote end the same settings, but for its ports.
     pub remote_flags: Vec<String>,
     pub use_udp: bool,
     pub family: Option<Family>,

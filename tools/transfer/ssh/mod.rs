@@ -31,6 +31,7 @@ pub use self::shell::{Login, Shell};
 use super::greeting::greet;
 use super::job::Task;
 use super::link::{Channel, Link, STALLED};
+use super::retry::Attempt;
 use super::session::GRACE;
 use super::stop::Lost;
 use super::tally::{Message, Tally};
@@ -67,27 +68,28 @@ impl Ssh {
     pub async fn start(
         host: &Host,
         task: &Task,
-        use_udp: bool,
+        attempt: Attempt,
         tally: &Arc<Tally>,
     ) -> anyhow::Result<(Self, Link)> {
         let configured = host.shell.configured().await;
         let is_openssh = configured.is_some();
         let route = Route::look_up(configured, &host.shell.login.host, &host.network);
+        let (began, is_plain) = (Instant::now(), fits_command_line(task));
         let start =
-            async |search| Process::start(host, is_openssh, &command(host, task, search), tally).await;
-        let began = Instant::now();
+            async |host, search| Process::start(host, is_openssh, &command(host, task, search), tally).await;
+        let any_port = Host { network: Network { ports: None, ..host.network.clone() }, ..host.clone() };
         // The plain command comes first where it may be the only one that a restricted login allows.
-        let is_plain = fits_command_line(task);
-        let (process, announcement, (from, to)) = match start(!is_plain).await {
-            Err(error)
-                if is_plain
-                    && host.program.is_none()
-                    && error.downcast_ref().is_some_and(|it: &NoPeer| it.is_missing) =>
-            {
-                start(true).await?
-            }
-            started => started?,
-        };
+        let mut search = !is_plain;
+        let mut started = start(host, search).await;
+        if !search && host.program.is_none() && no_peer(&started).is_some_and(|why| why.is_missing) {
+            search = true;
+            started = start(host, search).await;
+        }
+        // The remote end of a lost attempt may still hold the port.
+        if !attempt.is_first && host.network.ports.is_some() && no_peer(&started).is_some() {
+            started = start(&any_port, search).await;
+        }
+        let (process, announcement, (from, to)) = started?;
         let channel = Some(Channel::new(from, to, host.network.rate_limit));
         let (silence, once) = (route.silence(announcement.port), Once::new());
         let fallback = Arc::new(Fallback { once, silence, tally: Arc::clone(tally) });
@@ -99,7 +101,7 @@ impl Ssh {
             let connection = route.connect(announcement).await.map_err(advice)?;
             fallback.dismiss();
             Link::new(ready(Some(connection)), channel, tally)
-        } else if use_udp && host.network.use_udp {
+        } else if attempt.use_udp && host.network.use_udp {
             Link::new(dial(route, announcement, began.elapsed(), Arc::clone(&fallback)).await, channel, tally)
         } else {
             if host.network.use_udp {
@@ -156,6 +158,10 @@ impl Fallback {
     fn dismiss(&self) {
         self.once.call_once(|| {});
     }
+}
+
+fn no_peer<T>(started: &anyhow::Result<T>) -> Option<&NoPeer> {
+    started.as_ref().err()?.downcast_ref()
 }
 
 /// Waits a moment for UDP, and gives the rest of the wait back.
