@@ -118,13 +118,14 @@ fn a_paused_reader_of_a_listeners_reports_holds_no_client_up() {
 #[test]
 fn without_ecn_a_marking_link_marks_nothing() {
     let listener = listener("");
-    let marked = |flags| {
-        let relay = relay_to(&listener, "rate=10M,rtt=2ms,mark=1us");
-        run(vx_send_to(relay.local_addr()).words("-n 100K").words(flags)).succeeded();
-        relay.report().forward.marked
+    let marked = |flags: &str| {
+        let relay = relay_to(&listener, "rate=10M,rtt=2ms,mark=5ms");
+        run(vx_send_to(relay.local_addr()).words("-n 100K -C reno").words(flags)).succeeded();
+        let report = relay.report();
+        if flags.contains("-R") { report.back.marked } else { report.forward.marked }
     };
-    assert!(marked("") > 0);
-    assert_eq!(marked("--no-ecn"), 0);
+    assert!(marked("") > 0 && marked("-R") > 0);
+    assert_eq!([marked("--no-ecn"), marked("-R --no-ecn")], [0, 0]);
 }
 
 #[test]

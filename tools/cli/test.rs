@@ -171,6 +171,7 @@ impl TestArgs {
             bits_per_second: tuning.rate_limit().map(Rate::bits_per_second),
             window: tuning.window,
             dscp: tuning.dscp,
+            no_ecn: tuning.no_ecn,
             interval: (!self.interval.is_zero()).then(|| self.interval.into()),
             detail: self.report.is_some().then(|| DETAIL.into()),
             trace: self.trace.is_some(),

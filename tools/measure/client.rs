@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use vx_transport::{Config, Connection};
 
@@ -25,6 +25,8 @@ use crate::message::FAILED;
 
 /// How long the listener may take to answer a request, or to report on a timed test after its end.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// How much longer a deep queue may make the wait for that report.
+const MAX_QUEUE_ALLOWANCE: Duration = Duration::from_secs(60);
 
 /// Where tests run.
 pub struct Route {
@@ -73,7 +75,7 @@ pub async fn unless<T>(
 
 struct Client<'a> {
     route: Route,
-    /// What the control connection is bound to.
+    /// This end of the control connection.
     local: SocketAddr,
     control: Control,
     interrupt: &'a CancellationToken,
@@ -91,10 +93,16 @@ impl Client<'_> {
         let (streams, setup) =
             set_up.await.inspect_err(|error| self.control.handle().abort(FAILED, &format!("{error:#}")))?;
         let deadline = plan.whole_time().map(|time| Instant::now() + time + ANSWER_TIMEOUT);
+        let control = self.control.handle();
+        let overdue = async {
+            at(deadline).await;
+            // The totals wait in the same queue as the data, and may have to be sent again.
+            sleep((3 * control.stats().rtt).min(MAX_QUEUE_ALLOWANCE)).await;
+        };
         let halt = async {
             tokio::select! {
                 () = self.interrupt.cancelled() => interrupted(),
-                () = at(deadline) => anyhow!("the listener has not reported on the test: it has stopped, or the path is down"),
+                () = overdue => anyhow!("the listener has not reported on the test: it has stopped, or the path is down"),
             }
         };
         let mut watcher = |direction, message| reporter.progress(direction, message);

@@ -1,7 +1,7 @@
 //! A test's control connection.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
@@ -104,20 +104,8 @@ impl Control {
     }
 }
 
-/// A socket that is bound to no address sends from the one that the routing table gives. Connecting
-/// another socket finds that, and sends nothing.
 fn addresses_of(connection: &Connection) -> Addresses {
-    let remote = connection.handle().peer_addr();
     let mut local = connection.local_addr().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
-    let routed = || -> io::Result<SocketAddr> {
-        let probe = UdpSocket::bind((local.ip(), 0))?;
-        probe.connect(remote)?;
-        probe.local_addr()
-    };
-    if local.ip().is_unspecified()
-        && let Ok(source) = routed()
-    {
-        local.set_ip(source.ip().to_canonical());
-    }
-    Addresses { local, remote }
+    local.set_ip(local.ip().to_canonical());
+    Addresses { local, remote: connection.handle().peer_addr() }
 }

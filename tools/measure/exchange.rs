@@ -96,6 +96,10 @@ impl Exchange<'_, '_> {
         for handle in streams.iter().map(|stream| stream.connection.handle()) {
             plan.dscp.into_iter().for_each(|dscp| handle.set_dscp(dscp));
             plan.window.into_iter().for_each(|window| handle.set_max_window(window));
+            if plan.no_ecn {
+                handle.set_ecn(false);
+                control.set_ecn(false);
+            }
         }
         let (report, events) = mpsc::channel(BACKLOG);
         let mut tasks = JoinSet::new();

@@ -33,6 +33,8 @@ pub struct Plan {
     pub bits_per_second: Option<f64>,
     pub window: Option<u64>,
     pub dscp: Option<u8>,
+    #[serde(default)]
+    pub no_ecn: bool,
     /// The period of the figures that the user reads.
     pub interval: Option<Micros>,
     /// The period of the finer figures that are plotted.
