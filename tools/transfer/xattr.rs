@@ -10,6 +10,10 @@ use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fremovexattr, fsetxattr};
 use rustix::io::Errno;
 use rustix::process::geteuid;
 
+const FIRST_BUFFER: usize = 256;
+/// Linux allows 64 KiB, but macOS keeps whole resource forks here.
+const MAX_BUFFER: usize = 1 << 20;
+
 /// Values by name.
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -43,12 +47,13 @@ fn is_copied(name: &[u8]) -> bool {
     !name.is_empty() && name != b"security.selinux" && (!is_privileged || geteuid().is_root())
 }
 
-/// Asks for the size, and then for the bytes.
+/// Tries larger buffers until one is enough: rustix does not pass on the size that the system tells.
 fn sized(get: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let mut bytes = vec![0; get(&mut [])?];
-    if !bytes.is_empty() {
-        let length = get(&mut bytes)?;
-        bytes.truncate(length);
+    let mut bytes = vec![0; FIRST_BUFFER];
+    loop {
+        match get(&mut bytes) {
+            Err(Errno::RANGE) if bytes.len() < MAX_BUFFER => bytes.resize(16 * bytes.len(), 0),
+            length => return Ok(bytes[..length?].into()),
+        }
     }
-    Ok(bytes)
 }
