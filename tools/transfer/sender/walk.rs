@@ -44,6 +44,8 @@ struct Level {
     metadata: Metadata,
     /// Not so for a source such as `.`, whose contents are sent without it.
     is_entered: bool,
+    /// Whether an earlier source has put entries in the same folder at the receiver.
+    is_shared: bool,
 }
 
 pub fn run(session: &Session, ledger: &Ledger, mut sources: Vec<PathBuf>) -> Result<(), Stop> {
@@ -148,7 +150,13 @@ impl<'a> Walker<'a> {
         let metadata = examine_source(path, &self.session.rules)?;
         let Some(name) = name else {
             let names = self.list(root)?;
-            self.levels.push(Level { folder: Arc::clone(root), names, metadata, is_entered: false });
+            self.levels.push(Level {
+                folder: Arc::clone(root),
+                names,
+                metadata,
+                is_entered: false,
+                is_shared: true,
+            });
             return Ok(());
         };
         let place = Place::new(&Folder::root(path.parent().unwrap_or(path)), name);
@@ -160,7 +168,7 @@ impl<'a> Walker<'a> {
             let next = level.names.next();
             if let Some(Ok(name)) = next {
                 let place = Place::new(&level.folder, name);
-                if level.is_entered || self.may_take(&place.name, &place)? {
+                if !level.is_shared || self.may_take(&place.name, &place)? {
                     let offered = self.examine(&place);
                     self.report(&place, offered)?;
                 }
@@ -214,7 +222,10 @@ impl<'a> Walker<'a> {
         }
         let names = self.list(&folder)?;
         self.offerer.enter(&folder, name, &metadata)?;
-        self.levels.push(Level { folder, names, metadata, is_entered: true });
+        let may_be_shared =
+            self.session.rules.is_archive() && self.levels.last().is_none_or(|outer| outer.is_shared);
+        let is_shared = may_be_shared && self.earlier_source_of(&self.path).is_some();
+        self.levels.push(Level { folder, names, metadata, is_entered: true, is_shared });
         Ok(())
     }
 
@@ -226,19 +237,35 @@ impl<'a> Walker<'a> {
         Ok(Box::new(names.collect::<io::Result<Vec<_>>>()?.into_iter().map(Ok)))
     }
 
+    /// What an earlier source has sent to `path` at the receiver.
+    fn earlier_source_of(&self, path: &Path) -> Option<PathBuf> {
+        let mut below = path.iter();
+        let named = self.named.get(below.next()?).map(|source| source.iter().chain(below).collect());
+        let spread = self.spread.iter().map(|dir| dir.join(path));
+        named.into_iter().chain(spread).find(|earlier: &PathBuf| earlier.symlink_metadata().is_ok())
+    }
+
     /// Whether `place` may arrive as `name`, which an earlier source may have taken.
     fn may_take(&mut self, name: &OsStr, place: &Place) -> Result<bool, Stop> {
-        let within =
-            || self.spread.iter().map(|dir| dir.join(name)).find(|path| path.symlink_metadata().is_ok());
-        let Some(earlier) = self.named.get(name).map(PathBuf::from).or_else(within) else { return Ok(true) };
-        let (earlier, rules) = (shown(earlier), &self.session.rules);
+        let (path, rules) = (self.path.join(name), &self.session.rules);
+        let Some(earlier) = self.earlier_source_of(&path) else { return Ok(true) };
+        let is_folder = |path: &Path| path.symlink_metadata().is_ok_and(|found| found.is_dir());
+        let is_merged = is_folder(&earlier) && is_folder(&place.path());
+        let earlier = shown(earlier);
+        if self.filter.excludes(&path, is_folder(&place.path())) {
+            return Ok(false);
+        } else if rules.is_archive() && is_merged && !rules.delete {
+            return self.offerer.drain().map(|()| true);
+        }
         if rules.writes_through() && !rules.delete {
             // As with scp, the later one wins.
             self.session.announce(Severity::Warning, place.complaint(format_args!("copied over {earlier}")));
             return self.offerer.drain().map(|()| true);
         }
         let complaint = place.complaint(format_args!("not sent: it has the same name as {earlier}"));
-        self.session.announce(Severity::Error, complaint);
+        // As with rsync, the earlier one wins. Deleting would then remove what a folder had to bring.
+        let severity = if rules.is_archive() && !is_merged { Severity::Warning } else { Severity::Error };
+        self.session.announce(severity, complaint);
         Ok(false)
     }
 
