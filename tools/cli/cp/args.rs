@@ -27,7 +27,12 @@ Exit status:
 /// Copies files as scp does, and sends as little as rsync
 #[derive(clap::Parser)]
 #[command(name = "vx-cp", version, override_usage = USAGE, after_help = APPENDIX, max_term_width = 110)]
-#[command(arg_required_else_help = true, args_override_self = true, disable_version_flag = true)]
+#[command(
+    arg_required_else_help = true,
+    args_override_self = true,
+    disable_version_flag = true,
+    disable_help_flag = true
+)]
 pub struct VxCp {
     /// The sources, then the target
     #[arg(value_name = "PATH")]
@@ -52,6 +57,10 @@ pub struct VxCp {
     /// List each file that is copied or deleted
     #[arg(short, long, action = clap::ArgAction::Count)]
     pub verbose: u8,
+
+    /// Print this help
+    #[arg(long, action = clap::ArgAction::Help)]
+    help: (),
 
     #[command(flatten)]
     pub ssh: SshArgs,
@@ -146,6 +155,8 @@ pub struct RsyncArgs {
     // These ask for what is done anyway.
     #[arg(short = 'z', long = "compress", hide = true)]
     _compress: bool,
+    #[arg(short = 'h', long = "human-readable", hide = true)]
+    _human_readable: bool,
     #[arg(short = 'H', long = "hard-links", aliases = ["xattrs", "acls"], hide = true, requires = "archive")]
     _hard_links: bool,
     #[arg(long = "progress", aliases = ["partial", "sparse", "numeric-ids"], hide = true)]
@@ -187,11 +198,13 @@ pub struct ScpOnlyArgs {
     pub ssh_compression: bool,
     #[arg(short = '3', hide = true)]
     pub through_here: bool,
+    #[arg(short = '2', hide = true)]
+    _protocol_2: bool,
     #[arg(short = 's', hide = true)]
     sftp: bool,
     #[arg(short = 'T', hide = true)]
     unchecked_names: bool,
-    #[arg(short = 'X', hide = true)]
+    #[arg(short = 'X', hide = true, value_parser = parse_sftp_option)]
     sftp_options: Vec<OsString>,
     #[arg(short = 'O', hide = true)]
     legacy: bool,
@@ -264,6 +277,16 @@ impl VxCp {
         );
         options.extend(valued("-i", &ssh.identities).chain(valued("-o", &ssh.options)));
         options
+    }
+}
+
+/// A path here would be a source that rsync's `-X` was meant to come before.
+fn parse_sftp_option(text: &str) -> Result<OsString, &'static str> {
+    let is_known = ["nrequests=", "buffer="].iter().any(|name| text.starts_with(name));
+    if is_known {
+        Ok(text.into())
+    } else {
+        Err("scp's -X takes nrequests=N or buffer=N; -a includes rsync's -X")
     }
 }
 

@@ -1,6 +1,7 @@
 //! `vx-cp`: scp's command line with scp's meanings, over the engine of `vx-send` and `vx-recv`.
 
 mod args;
+mod bundles;
 mod filter;
 
 use std::ffi::{OsStr, OsString};
@@ -35,7 +36,14 @@ struct Operand<'a> {
 
 pub fn main() -> ExitCode {
     logging::start();
-    let args = VxCp::parse();
+    let mut words: Vec<_> = std::env::args_os().collect();
+    // In a copy, -h is rsync's --human-readable, and must not end it with status 0.
+    if let [_, only] = words.as_mut_slice()
+        && only == "-h"
+    {
+        *only = "--help".into();
+    }
+    let args = VxCp::parse_from(bundles::translate(words));
     let mut output = Output::default();
     (output.quiet, output.json, output.json_stream) = (args.quiet, args.own.json, args.own.json_stream);
     if let Some(printed) = args.manual.print::<VxCp>() {
