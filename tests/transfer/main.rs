@@ -6,6 +6,7 @@ mod common;
 mod changes;
 mod channel;
 mod cp;
+mod disks;
 mod failures;
 mod hostile;
 mod hostile_revised;
