@@ -42,6 +42,7 @@ static FLAGS: [Flag; 4] = [
     Flag { name: "include-from", include: true, is_file: true, help: "Read patterns to include" },
 ];
 
+#[derive(Clone)]
 pub struct FilterArgs(Vec<(&'static Flag, String)>);
 
 impl FilterArgs {

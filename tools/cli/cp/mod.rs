@@ -69,7 +69,10 @@ async fn copy(args: &VxCp, report: &Report, interrupt: &CancellationToken) -> an
             args.scp_options().map_err(|other| usage(format!("{option} cannot be used with {other}")))?;
         return run_scp(&format!("only scp has {option}"), options, sources, target, report, interrupt).await;
     }
-    let filter = args.filter.rules()?;
+    // The patterns may come from a terminal or a pipe, and Ctrl-C must end that wait.
+    let patterns = args.filter.clone();
+    let filter = interrupt.run_until_cancelled(tokio::task::spawn_blocking(move || patterns.rules())).await;
+    let filter = filter.context("interrupted")???;
     for (index, group) in groups.iter().enumerate() {
         let job = args.job(
             group,
