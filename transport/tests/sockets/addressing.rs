@@ -6,7 +6,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::watch;
 use vx_transport::{Config, Connection, Listener};
 
-use crate::{config, cross, in_time, random_bytes};
+use crate::{config, cross, in_time, random_bytes, until};
 
 async fn connect(listener: &Listener, address: SocketAddr, config: &Config) -> (Connection, Connection) {
     let client = in_time(Connection::connect(address, config.clone())).await.unwrap();
@@ -109,9 +109,12 @@ async fn either_end_may_move_although_the_listener_has_many_sockets() {
         cross(&mut client, &mut server).await;
         choose.send((0, 1)).unwrap();
         cross(&mut client, &mut server).await;
+        // The data can arrive before the new address is validated, and both ends must not move at once.
+        until(|| server.peer_addr().unwrap() == outside[1]).await;
         choose.send((1, 1)).unwrap();
         cross(&mut server, &mut client).await;
-        assert_eq!((client.peer_addr().unwrap(), server.peer_addr().unwrap()), (inside[1], outside[1]));
+        until(|| client.peer_addr().unwrap() == inside[1]).await;
+        assert_eq!(server.peer_addr().unwrap(), outside[1]);
     }
 }
 

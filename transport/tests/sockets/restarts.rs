@@ -50,7 +50,7 @@ async fn a_killed_peer_is_noticed_without_a_timeout() {
 
 /// The system gives an ICMP error to any of a port's sockets, and seldom to the connection's own.
 #[cfg(all(target_os = "linux", not(feature = "portable")))]
-#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+#[tokio::test(flavor = "multi_thread", worker_threads = 12)]
 async fn a_listener_with_many_sockets_notices_killed_clients() {
     let config = config().idle_timeout(Duration::from_secs(18));
     let listener = vx_transport::Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();

@@ -35,10 +35,6 @@ struct Dial {
 }
 
 impl Dials {
-    pub fn is_empty(&self) -> bool {
-        self.by_id.is_empty()
-    }
-
     pub fn next_alarm(&self) -> Time {
         self.alarms.peek().map_or(Time::NEVER, |&Reverse((at, _))| at)
     }

@@ -112,7 +112,6 @@ impl Driver {
             Some(_) => self.full_since + MAX_BLOCKED,
             None => connections.schedule.next_alarm().map_or(Time::NEVER, |(at, _)| at),
         });
-        // Only a handshake is woken for an ICMP error. A connection's probe timeout soon brings a turn.
         let mut icmp_error = pin!(self.socket.io.ready(Interest::ERROR));
         poll_fn(|cx| {
             if let Poll::Ready(command) = self.commands.poll_recv(cx) {
@@ -121,7 +120,7 @@ impl Driver {
             let has_work = connections.mailbox.poll_mail(cx).is_ready()
                 || self.socket.io.poll_recv_ready(cx).is_ready()
                 || (self.blocked.is_some() && self.socket.io.poll_send_ready(cx).is_ready())
-                || (!dials.is_empty() && icmp_error.as_mut().poll(cx).is_ready())
+                || icmp_error.as_mut().poll(cx).is_ready()
                 || self.timer.poll_until(cx, deadline).is_ready();
             if has_work { Poll::Ready(None) } else { Poll::Pending }
         })
