@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::Stdio;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal};
 
 use crate::common::{Listening, Process, eventually, listen, run, vx_recv};
 use crate::scene::{MIB, Scene, peak_memory};
@@ -55,7 +55,7 @@ fn a_long_stream_takes_little_memory() {
     let block = vec![7; MIB];
     (0..400).for_each(|_| sender.child.stdin.as_mut().unwrap().write_all(&block).unwrap());
     for process in [&sender, &listener.process] {
-        assert!(peak_memory(process).unwrap() < 100 * MIB);
+        assert!(peak_memory(Pid::from_child(&process.child)).unwrap() < 100 * MIB);
     }
     assert_eq!(sender.wait().succeeded().json()["bytes"], 400 * MIB);
     listener.process.wait().succeeded();

@@ -1,13 +1,16 @@
 //! Many files, deep trees, large files and bad paths.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use cap_std::ambient_authority;
 use cap_std::fs::Dir;
+use rustix::process::Pid;
 use vx_transport::netem::Relay;
 
-use crate::common::{Listening, run};
-use crate::scene::{MIB, Scene};
+use crate::common::{Listening, Process, eventually, run};
+use crate::scene::{MIB, Scene, peak_memory};
 
 const BAD_PATH: &str = "rtt=50ms,loss=2%,reorder=2%,duplicate=2%";
 
@@ -44,6 +47,54 @@ fn full_size_100_mib_survive_loss_reordering_and_duplication() {
 #[ignore = "full size"]
 fn full_size_2_gib_arrive_identical() {
     one_file_arrives_identical(2048 * MIB, None);
+}
+
+/// Mirrors `src` to `dst`, holds both ends to 150 MiB, and gives the JSON report.
+fn mirror_in_little_memory(scene: &Scene) -> serde_json::Value {
+    let _ = fs::remove_file(scene.path("pid"));
+    let mut copy = Process::start(&mut scene.cp(&["-a", "--delete", "--json", "src/", "localhost:dst"]));
+    eventually("the login", || scene.path("pid").metadata().ok().filter(|file| file.len() > 0));
+    let (ends, mut peaks) = ([Pid::from_child(&copy.child), scene.remote_end()], [0; 2]);
+    while copy.child.try_wait().unwrap().is_none() {
+        for (end, peak) in ends.into_iter().zip(&mut peaks) {
+            *peak = peak_memory(end).unwrap_or(*peak);
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    let report = copy.wait().succeeded().json();
+    println!("{:?} MiB at the sender and the receiver: {report}", peaks.map(|peak| peak / MIB));
+    assert!(peaks.iter().all(|peak| (1..150 * MIB).contains(peak)));
+    report
+}
+
+#[test]
+#[ignore = "full size"]
+fn full_size_a_million_files_in_one_folder_take_little_memory() {
+    let scene = Scene::new();
+    for index in 0..1_000_000 {
+        fs::write(scene.path(format!("src/file-{index}")), if index % 100 == 0 { "text" } else { "" })
+            .unwrap();
+    }
+    assert_eq!(mirror_in_little_memory(&scene)["files"], 1_000_000);
+    assert_eq!(mirror_in_little_memory(&scene)["files_skipped"], 1_000_000);
+    assert_eq!(fs::read_dir(scene.path("dst")).unwrap().count(), 1_000_000);
+}
+
+#[test]
+#[ignore = "full size"]
+fn full_size_20_gib_with_holes_and_a_small_edit_take_little_memory() {
+    let (scene, mut stretch) = (Scene::new(), vec![0; MIB]);
+    let (file, mut random) =
+        (File::create(scene.path("src/disk")).unwrap(), blake3::Hasher::new().finalize_xof());
+    for offset in (0..20 << 30).step_by(10 * MIB) {
+        random.fill(&mut stretch);
+        file.write_all_at(&stretch, offset).unwrap();
+    }
+    file.set_len(20 << 30).unwrap();
+    assert_eq!(mirror_in_little_memory(&scene)["bytes_sent"], 2048 * MIB);
+    file.write_all_at(b"edit", (10 << 30) + 500_000).unwrap();
+    assert!(mirror_in_little_memory(&scene)["bytes_sent"].as_u64().unwrap() < MIB as u64);
+    scene.assert_same("src", "dst");
 }
 
 /// A round trip for each file would take 200 s, which is past the deadline.

@@ -10,9 +10,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
+use rustix::process::Pid;
 use tempfile::TempDir;
 
-use crate::common::{self, Listening, Process, VX_RECV, VX_SEND, eventually, listen, vx_recv, vx_send};
+use crate::common::{self, Listening, VX_RECV, VX_SEND, eventually, listen, vx_recv, vx_send};
 
 pub const MIB: usize = 1 << 20;
 pub const VX_CP: &str = env!("CARGO_BIN_EXE_vx-cp");
@@ -181,8 +182,8 @@ impl Scene {
     }
 
     /// The process that the stand-in for ssh became.
-    pub fn remote_end(&self) -> rustix::process::Pid {
-        rustix::process::Pid::from_raw(self.read("pid").trim().parse().unwrap()).unwrap()
+    pub fn remote_end(&self) -> Pid {
+        Pid::from_raw(self.read("pid").trim().parse().unwrap()).unwrap()
     }
 
     pub fn await_remote_exit(&self) {
@@ -221,8 +222,8 @@ pub fn in_parallel<T: Send>(cases: impl IntoIterator<Item = T>, test: impl Fn(T)
 }
 
 /// The most memory that a running process has had, in bytes.
-pub fn peak_memory(process: &Process) -> Option<usize> {
-    let status = fs::read_to_string(format!("/proc/{}/status", process.child.id())).ok()?;
+pub fn peak_memory(process: Pid) -> Option<usize> {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.as_raw_nonzero())).ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.split_whitespace().next()?;
     Some(kibibytes.parse::<usize>().ok()? << 10)
 }

@@ -4,10 +4,12 @@ mod args;
 pub mod operand;
 pub mod report;
 
+use std::ops::RangeInclusive;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use vx_transport::Error;
+use anyhow::Context;
+use vx_transport::{Connection, Error};
 
 pub use self::args::{RecvArgs, SendArgs};
 use self::report::{Report, Style};
@@ -30,9 +32,10 @@ pub fn send(args: SendArgs, target: &Target, tuning: &Tuning, output: &Output) -
     Report::new(output, Style::Always).run(async |report, interrupt| {
         if target.host.is_some() {
             let task = args.task_for_listener()?;
-            let (addresses, config) = target.route(tuning).await?;
+            let (addresses, config) =
+                interrupt.run_until_cancelled(target.route(tuning)).await.context("interrupted")??;
             let dial = async || {
-                let dialled = vx_transport::Connection::connect(addresses.as_slice(), config.clone()).await;
+                let dialled = Connection::connect(addresses.as_slice(), config.clone()).await;
                 dialled.map_err(|error| match Error::of(&error) {
                     // No answer or no route: the path may come back.
                     None | Some(Error::NoAnswer(_)) => Lost(target.explain(&error).to_string()).into(),
@@ -60,7 +63,7 @@ pub fn recv(args: RecvArgs, tuning: &Tuning, output: &Output) -> ExitCode {
 }
 
 /// What the engine needs of the flags that shape a connection.
-pub fn network(tuning: &Tuning, ports: Option<std::ops::RangeInclusive<u16>>) -> Network {
+pub fn network(tuning: &Tuning, ports: Option<RangeInclusive<u16>>) -> Network {
     let remote_flags = [
         tuning.controllers.first().map(|controller| format!("--congestion={controller}")),
         tuning.rate_limit().map(|rate| format!("--bitrate={}", rate.bits_per_second())),

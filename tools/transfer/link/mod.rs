@@ -5,9 +5,11 @@ mod channel;
 mod compress;
 mod incoming;
 mod outgoing;
+mod stream;
 
-pub use self::carrier::{Carrier, Link, SSH_GONE, STALLED};
+pub use self::carrier::{Carrier, Link};
 pub use self::channel::Channel;
 pub use self::compress::Compressor;
 pub use self::incoming::{Deframer, Event, Incoming, SILENCE};
 pub use self::outgoing::{CHUNK, Outgoing, Sink, alone};
+pub use self::stream::{SSH_GONE, STALLED};
