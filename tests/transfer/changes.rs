@@ -5,13 +5,15 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 
 use rustix::process::Signal;
 
-use crate::common::{Finished, Process};
+use crate::common::{Finished, Process, run};
 use crate::scene::{MIB, Scene, in_parallel};
+
+type Change = fn(&File);
 
 const SIZE: usize = 6 * MIB;
 
 /// Pushes `src/log` over an old version, and has `change` happen once its start has been sent.
-fn push_during(change: fn(&File), has_common_part: bool) -> (Scene, Vec<u8>, Finished) {
+fn push_during(change: Change, has_common_part: bool) -> (Scene, Vec<u8>, Finished) {
     let scene = Scene::new();
     scene.write_random("src/log", SIZE);
     let before = fs::read(scene.path("src/log")).unwrap();
@@ -27,7 +29,7 @@ fn push_during(change: fn(&File), has_common_part: bool) -> (Scene, Vec<u8>, Fin
 
 #[test]
 fn a_file_whose_content_changes_is_not_delivered() {
-    let changes: [(fn(&File), bool); 4] = [
+    let changes: [(Change, bool); 4] = [
         (|file| file.write_all_at(b"edited", 0).unwrap(), false),
         (|file| file.set_len(1).unwrap(), false),
         (|file| [0, SIZE].iter().for_each(|&at| file.write_all_at(b"both", at as u64).unwrap()), false),
@@ -48,8 +50,8 @@ fn a_file_whose_content_changes_is_not_delivered() {
 
 #[test]
 fn a_file_that_grows_or_is_only_touched_arrives_as_it_was() {
-    let grow: fn(&File) = |file| file.write_all_at(b"grown", SIZE as u64).unwrap();
-    let touch: fn(&File) = |file| file.set_permissions(Permissions::from_mode(0o600)).unwrap();
+    let grow: Change = |file| file.write_all_at(b"grown", SIZE as u64).unwrap();
+    let touch: Change = |file| file.set_permissions(Permissions::from_mode(0o600)).unwrap();
     in_parallel(
         [(grow, false, true), (grow, true, true), (touch, false, false)],
         |(change, has_common_part, warns)| {
@@ -58,4 +60,13 @@ fn a_file_that_grows_or_is_only_touched_arrives_as_it_was() {
             assert!(fs::read(scene.path("dst/log")).unwrap() == before);
         },
     );
+}
+
+#[test]
+fn a_file_that_is_made_as_it_is_read_arrives_with_its_content() {
+    let scene = Scene::new();
+    for source in ["/proc/version", "/sys/class/net/lo/mtu"] {
+        run(&mut scene.cp(&[&format!("localhost:{source}"), "copy"])).succeeded();
+        assert_eq!(scene.read("copy"), fs::read_to_string(source).unwrap());
+    }
 }

@@ -1,8 +1,9 @@
 //! Finds the data in a file that may have holes, and fingerprints it.
 
 use std::fs::File;
+use std::io::{self, Read};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use cap_std::fs::{Metadata, MetadataExt};
 use rustix::fs::{SeekFrom, seek};
@@ -14,6 +15,10 @@ use super::stop::Miss;
 
 /// The unit of a fingerprint. Part of the protocol.
 pub const BLOCK: u64 = 128 << 10;
+
+/// A generated file claims to be empty or one page long. This much of it is taken.
+const MAX_CLAIMED: u64 = 64 << 10;
+const MAX_GENERATED: u64 = 16 << 20;
 
 pub static ZEROS: [u8; BLOCK as usize] = [0; _];
 
@@ -32,6 +37,32 @@ pub struct ContentHasher {
 /// Whether it takes less space than its length, and so is worth searching for holes.
 pub fn is_sparse(metadata: &Metadata) -> bool {
     metadata.blocks().saturating_mul(512) < metadata.len()
+}
+
+/// A private file in the temporary folder, which goes when it is closed.
+pub fn unnamed_file() -> io::Result<File> {
+    let path = std::env::temp_dir().join(format!(".vx-{:032x}", fastrand::u128(..)));
+    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+    std::fs::remove_file(path).map(|()| file)
+}
+
+/// A copy of a file that is made as it is read, as in /proc and /sys, and so misstates its size.
+pub fn snapshot_if_generated(file: &File, metadata: &Metadata) -> io::Result<Option<File>> {
+    if metadata.blocks() > 0 || metadata.len() > MAX_CLAIMED {
+        return Ok(None);
+    }
+    let mut content = Vec::new();
+    let length = file.take(MAX_GENERATED + 1).read_to_end(&mut content)? as u64;
+    if length == metadata.len() || Metadata::from_file(file)?.len() != metadata.len() {
+        return Ok(None);
+    } else if length > MAX_GENERATED {
+        return Err(io::Error::other(format!(
+            "it misstates its size, and gives over {} MiB",
+            MAX_GENERATED >> 20
+        )));
+    }
+    let snapshot = unnamed_file()?;
+    snapshot.write_all_at(&content, 0).map(|()| Some(snapshot))
 }
 
 /// The stretches of `range` that are not holes.

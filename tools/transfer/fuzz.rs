@@ -45,7 +45,8 @@ fn converse(bytes: &[u8], task: Task) {
     let (session, mut supervisor) = Session::new(&task, sink, Arc::clone(&tally));
     start(task.role, session, Incoming::new(arrived, Arc::clone(&tally)));
     // A request is out of turn until there is something on offer.
-    while sends && !tally.listed.load(Ordering::Acquire) && departures.blocking_recv().is_some() {}
+    let is_ready = || !sends || tally.listed.load(Ordering::Acquire);
+    while !is_ready() && departures.blocking_recv().is_some() {}
     let _ = arrivals.blocking_send(Ok(vec![Bytes::copy_from_slice(bytes)]));
     sleep(LINGER);
     drop(arrivals);

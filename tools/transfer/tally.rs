@@ -234,7 +234,8 @@ impl fmt::Display for Summary {
             (0, sent) => write!(f, " ({sent} sent)")?,
             (skipped, sent) => write!(f, " ({skipped} up to date, {sent} sent)")?,
         }
-        if self.bytes_saved > self.bytes_sent / 10 {
+        // More than was sent can only have been saved on the listing.
+        if (self.bytes_sent / 10 + 1..self.bytes_sent).contains(&self.bytes_saved) {
             write!(f, ", {} saved by compression", format_bytes(self.bytes_saved))?;
         }
         if self.error_count > 0 {

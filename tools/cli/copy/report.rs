@@ -14,7 +14,6 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 use vx_transport::units::Rate;
 
-use crate::error::Usage;
 use crate::format::format_bytes;
 use crate::output::Output;
 use crate::runtime::{Threads, block_on, cancelled_on_interrupt};
@@ -199,8 +198,9 @@ impl Report {
             Ok(())
         };
 
+        let is_under_way = has_begun || self.tally.arrived.get() > 0;
         self.output.conclude(match outcome {
-            Err(error) if self.tally.offered.get() > 0 && !error.is::<Usage>() => Err(anyhow!(
+            Err(error) if self.tally.offered.get() > 0 && is_under_way => Err(anyhow!(
                 "{error:#}; {}",
                 self.advice.get().unwrap_or(&"run the same command again to resume")
             )),

@@ -9,10 +9,10 @@ use rustix::fs::{Mode, OFlags, openat};
 
 use super::durable::start_writeback;
 use super::metadata::OWNER_READ_WRITE;
-use super::partial::{MIN_RESUMABLE, Partial, spool};
+use super::partial::{MIN_RESUMABLE, Partial};
 use super::shared::Shared;
 use super::steps::{Occupant, Output, Plan, Verified};
-use crate::transfer::content::{ContentHasher, ZEROS, extents, is_sparse};
+use crate::transfer::content::{ContentHasher, ZEROS, extents, is_sparse, unnamed_file};
 use crate::transfer::frame::{Basis, Digest, Placement};
 use crate::transfer::link::CHUNK;
 use crate::transfer::session::Session;
@@ -54,7 +54,7 @@ impl<'a> Arriving<'a> {
                         && session.rules.writes_through()
                         && matches!(plan.occupant, Occupant::File(_)) =>
                 {
-                    Output::Spool(spool()?)
+                    Output::Spool(unnamed_file()?)
                 }
                 partial => Output::Partial(Box::new(partial?)),
             }),

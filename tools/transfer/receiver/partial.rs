@@ -10,7 +10,6 @@ use std::fs::{File, TryLockError};
 use std::io;
 use std::iter::{once, once_with};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -189,13 +188,6 @@ impl Partial {
 
 fn is_foreign(dir: &Dir, name: &OsStr) -> bool {
     dir.symlink_metadata(name).is_ok_and(|found| found.uid() != geteuid().as_raw())
-}
-
-/// A file without a name, for content whose target lies in a folder that takes no new files.
-pub fn spool() -> io::Result<File> {
-    let path = std::env::temp_dir().join(scratch_name());
-    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-    std::fs::remove_file(path).map(|()| file)
 }
 
 /// A reserved name that nothing else has, for something that lasts a moment.

@@ -11,7 +11,7 @@ use super::delta::OldFile;
 use super::ledger::Ledger;
 use super::requests::{Request, Requests, Want};
 use crate::transfer::chunks::{Chunk, Chunker};
-use crate::transfer::content::{ContentHasher, Fingerprinter, extents, is_sparse};
+use crate::transfer::content::{ContentHasher, Fingerprinter, extents, is_sparse, snapshot_if_generated};
 use crate::transfer::frame::{Basis, Digest, Frame, MAX_CHUNKS, MAX_SPANS};
 use crate::transfer::link::{CHUNK, Outgoing};
 use crate::transfer::session::Session;
@@ -99,8 +99,12 @@ impl Reader<'_> {
     fn file(&mut self, want: Want, mut old: Option<&mut OldFile>) -> Result<(), Miss> {
         let Want { entry, basis, .. } = want;
         let listed = self.ledger.get(entry).ok_or_else(given_up)?;
-        let (file, metadata) = self.cursor.read(&listed.place)?;
-        let (size, attributes) = (metadata.len(), Attributes::of(&metadata));
+        let (mut file, mut metadata) = self.cursor.read(&listed.place)?;
+        let attributes = Attributes::of(&metadata);
+        if let Some(snapshot) = snapshot_if_generated(&file, &metadata)? {
+            (metadata, file) = (Metadata::from_file(&snapshot)?, snapshot);
+        }
+        let size = metadata.len();
         let opened = Opened { entry, common: self.common_spans(&file, size)?, file, metadata };
         let offset = if basis == Basis::Partial { opened.common_length() } else { 0 };
 
@@ -260,12 +264,9 @@ impl Reader<'_> {
         place: &Place,
         reads_the_same: impl FnOnce(&mut Self) -> Result<bool, Miss>,
     ) -> Result<(), Miss> {
-        // Files in /proc claim to be empty, and are not.
-        let has_more = opened.size() == 0 && opened.file.read_at(&mut [0], 0)? > 0;
         let now = Metadata::from_file(&opened.file)?;
         let is_touched = Stamp::of(&now) != Stamp::of(&opened.metadata);
-        if (has_more && now.len() == 0) || now.len() < opened.size() || (is_touched && !reads_the_same(self)?)
-        {
+        if now.len() < opened.size() || (is_touched && !reads_the_same(self)?) {
             return Err(Miss::because(CHANGED));
         }
         if now.len() > opened.size() {
