@@ -103,6 +103,8 @@ async fn replies_come_from_the_address_that_was_reached() {
 async fn either_end_may_move_although_the_listener_has_many_sockets() {
     let config = config();
     let listener = Listener::bind("127.0.0.1:0", config.clone()).await.unwrap();
+    // Kept to the end, or a new NAT could get an old one's port, and its strays.
+    let mut finished = Vec::new();
     for _ in 0..8 {
         let (choose, inside, outside) = nat(listener.local_addr().unwrap()).await;
         let (mut client, mut server) = connect(&listener, inside[0], &config).await;
@@ -115,6 +117,7 @@ async fn either_end_may_move_although_the_listener_has_many_sockets() {
         cross(&mut server, &mut client).await;
         until(|| client.peer_addr().unwrap() == inside[1]).await;
         assert_eq!(server.peer_addr().unwrap(), outside[1]);
+        finished.push((choose, client, server));
     }
 }
 
