@@ -198,7 +198,10 @@ async fn relay(messages: ChildStderr, tally: Arc<Tally>, stderr: Arc<Stderr>) {
         if !is_usage {
             tally.tell(Message::Ssh(&line));
         }
-        *stderr.last_line.lock().unwrap_or_else(PoisonError::into_inner) = line;
+        // A line that ends in a colon only introduces the rest of the usage.
+        if !(is_usage && line.ends_with(':')) {
+            *stderr.last_line.lock().unwrap_or_else(PoisonError::into_inner) = line;
+        }
     }
 }
 
