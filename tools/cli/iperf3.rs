@@ -39,23 +39,21 @@ const fn flag(usage: &'static str, answer: Answer) -> Flag {
     Flag { usage, answer }
 }
 
-const FORCE_FLUSH: Flag = flag("--forceflush", Answer::Accept);
-const AFFINITY: Flag = flag("-A --affinity CPU", Answer::Ignore("use taskset to choose cores"));
-const DEBUG: Flag = flag("-d --debug", Answer::Ignore("set RUST_LOG=debug to see the transport's events"));
 const TIMEOUT: Answer = Answer::Ignore("a connection fails after 30 s of silence");
-const RECEIVE_TIMEOUT: Flag = flag("--rcv-timeout TIME", TIMEOUT);
-const SEND_TIMEOUT: Flag = flag("--snd-timeout TIME", TIMEOUT);
-const VERSION: Flag = flag("-v", Answer::Refuse("alone, it prints the version; -V is verbose"));
 const KEYS: Answer = Answer::Refuse("both ends share a key instead, in VX_KEY or --key-file");
+
+/// Those of both tools.
+const SHARED: &[Flag] = &[
+    flag("--forceflush", Answer::Accept),
+    flag("-A --affinity CPU", Answer::Ignore("use taskset to choose cores")),
+    flag("-d --debug", Answer::Ignore("set RUST_LOG=debug to see the transport's events")),
+    flag("--rcv-timeout TIME", TIMEOUT),
+    flag("--snd-timeout TIME", TIMEOUT),
+    flag("-v", Answer::Refuse("alone, it prints the version; -V is verbose")),
+];
 
 impl FlagTable for Client {
     const FLAGS: &'static [Flag] = &[
-        FORCE_FLUSH,
-        AFFINITY,
-        DEBUG,
-        RECEIVE_TIMEOUT,
-        SEND_TIMEOUT,
-        VERSION,
         flag("--dont-fragment", Answer::Accept),
         flag("-Z --zerocopy", Answer::Ignore("test data is encrypted straight from its buffer")),
         flag("-N --no-delay", Answer::Ignore("vx never holds small writes back")),
@@ -82,12 +80,6 @@ impl FlagTable for Client {
 
 impl FlagTable for Server {
     const FLAGS: &'static [Flag] = &[
-        FORCE_FLUSH,
-        AFFINITY,
-        DEBUG,
-        RECEIVE_TIMEOUT,
-        SEND_TIMEOUT,
-        VERSION,
         flag("-s --server", Answer::Accept),
         flag("-i --interval TIME", Answer::Ignore("the client's -i sets the interval")),
         flag("--idle-timeout TIME", Answer::Ignore("a stuck client does not keep others out")),
@@ -135,7 +127,7 @@ impl Flag {
 
 impl<Tool: FlagTable> clap::Args for Iperf3Flags<Tool> {
     fn augment_args(command: Command) -> Command {
-        command.args(Tool::FLAGS.iter().map(Flag::arg))
+        command.args(SHARED.iter().chain(Tool::FLAGS).map(Flag::arg))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -147,7 +139,7 @@ impl<Tool: FlagTable> clap::FromArgMatches for Iperf3Flags<Tool> {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let is_given =
             |flag: &&Flag| matches.value_source(flag.usage) == Some(clap::parser::ValueSource::CommandLine);
-        Ok(Self { given: Tool::FLAGS.iter().filter(is_given).collect(), tool: PhantomData })
+        Ok(Self { given: SHARED.iter().chain(Tool::FLAGS).filter(is_given).collect(), tool: PhantomData })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {

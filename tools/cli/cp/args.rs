@@ -268,8 +268,9 @@ impl VxCp {
 
     fn shared_options(&self, port_flag: &'static str) -> Vec<OsString> {
         let ssh = &self.ssh;
-        let switches =
-            given([("-4", ssh.ipv4), ("-6", ssh.ipv6), ("-A", ssh.forward_agent), ("-q", self.quiet)]);
+        // The command of -e need not be ssh.
+        let quiet = self.quiet && ssh.command.is_none();
+        let switches = given([("-4", ssh.ipv4), ("-6", ssh.ipv6), ("-A", ssh.forward_agent), ("-q", quiet)]);
         let mut options: Vec<_> = valued(port_flag, ssh.port.map(|port| port.to_string())).collect();
         options.extend(switches.map(OsString::from));
         options.extend(
