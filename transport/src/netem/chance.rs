@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+#[derive(Clone)]
 pub(super) struct Chance(fastrand::Rng);
 
 impl Chance {

@@ -183,3 +183,24 @@ fn the_seed_decides_every_fault() {
     assert_eq!(offer(faults, 1000).0, offer(faults, 1000).0);
     assert_ne!(offer(faults, 1000).0, offer(&format!("{faults},seed=2"), 1000).0);
 }
+
+#[test]
+fn codel_holds_down_a_queue_that_drop_tail_lets_grow() {
+    let (_, drop_tail) = offer("rate=11M,buffer=1s", 20_000);
+    let (_, codel) = offer("rate=11M,buffer=1s,codel=5ms", 20_000);
+    assert!(drop_tail.queue_delay(0.5) > ms(800) && codel.queue_delay(0.5) < ms(40), "{codel:?}");
+    assert_near(codel.overflow_share(), 1.0 / 12.0, 0.01);
+}
+
+#[test]
+fn a_wandering_rate_stays_in_its_range_and_is_metered_as_it_is_served() {
+    let (probes, meter) = offer("rate=12M,wander=4,wander_step=100ms,buffer=20p", 30_000);
+    let mut counts = [0; 300];
+    probes
+        .iter()
+        .filter(|p| p.arrived < ms(30_000))
+        .for_each(|p| counts[p.arrived.as_millis() as usize / 100] += 1);
+    let (least, most) = (*counts.iter().min().unwrap(), *counts.iter().max().unwrap());
+    assert!((24..35).contains(&least) && (75..=101).contains(&most), "{least} to {most} packets a step");
+    assert_near(meter.utilization(), 1.0, 0.005);
+}

@@ -11,8 +11,13 @@ use crate::units::{Rate, parse_duration, parse_size};
 #[derive(Clone, Debug)]
 pub(super) struct Conditions {
     pub capacity: Capacity,
+    /// The factor by which a fixed capacity may fall; 1 for none.
+    pub wander: f64,
+    pub wander_step: Duration,
     pub delay: Duration,
     pub buffer: Buffer,
+    /// CoDel's target.
+    pub codel: Option<Duration>,
     pub mtu: usize,
     pub loss: f64,
     pub loss_burst: f64,
@@ -65,6 +70,8 @@ const MIN_RATE: f64 = 1e3;
 const MAX_RATE: f64 = 1e12;
 /// Cross traffic is made packet by packet, and this much is what a core can make in real time.
 const MAX_CROSS_RATE: f64 = 100e9;
+/// The cost of metering a wandering rate grows with its number of steps.
+const MIN_PERIOD: Duration = Duration::from_millis(1);
 
 pub(super) const SETTINGS: &[(&str, Reach, Setter)] = &[
     ("rate", Reach::Both, |c, text| rate(text, MAX_RATE).map(|rate| c.capacity = Capacity::Fixed(rate))),
@@ -86,6 +93,9 @@ pub(super) const SETTINGS: &[(&str, Reach, Setter)] = &[
     ("mark", Reach::Both, |c, text| unless_off(text, span).map(|wait| c.mark = wait)),
     ("rem", Reach::Both, |c, text| share(text).map(|share| c.rem = share)),
     ("phi", Reach::Both, |c, text| at_least(text, 1.0001).map(|phi| c.phi = phi)),
+    ("codel", Reach::Both, |c, text| unless_off(text, period).map(|target| c.codel = target)),
+    ("wander", Reach::Forward, |c, text| wander(text).map(|factor| c.wander = factor)),
+    ("wander_step", Reach::Both, |c, text| period(text).map(|step| c.wander_step = step)),
     ("down", Reach::Both, |c, text| boolean(text).map(|down| c.down = down)),
 ];
 
@@ -93,8 +103,11 @@ impl Default for Conditions {
     fn default() -> Self {
         Self {
             capacity: Capacity::Fixed(Rate::from_bits_per_second(DEFAULT_RATE)),
+            wander: 1.0,
+            wander_step: Duration::from_millis(200),
             delay: Duration::ZERO,
             buffer: Buffer::Default,
+            codel: None,
             mtu: 1500,
             loss: 0.0,
             loss_burst: 1.0,
@@ -138,6 +151,16 @@ fn span(text: &str) -> Result<Duration, String> {
         return Err(format!("{text:?} needs a unit, as in {text}ms"));
     }
     parse_duration(text).map_err(|error| error.to_string())
+}
+
+fn period(text: &str) -> Result<Duration, String> {
+    let period = Some(span(text)?).filter(|&period| period >= MIN_PERIOD);
+    period.ok_or_else(|| format!("{text:?} is under {MIN_PERIOD:?}"))
+}
+
+fn wander(text: &str) -> Result<f64, String> {
+    let factor = number(text).ok().filter(|factor| (1.0..=1000.0).contains(factor));
+    factor.ok_or_else(|| format!("{text:?} is not a factor from 1 to 1000"))
 }
 
 /// A bare `1` could be 1% or all, so only fractions below it go without the sign.

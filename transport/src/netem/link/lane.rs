@@ -49,8 +49,8 @@ impl<P: Packet> Lane<P> {
             now: Time::ZERO,
             capacity_metered_until: Time::ZERO,
             cross_chance: chance.fork(),
+            queue: Queue::new(chance.clone().bits()),
             chance,
-            queue: Queue::default(),
             next_cross_at: 0.0,
             in_loss_burst: false,
             last_due: Time::ZERO,
@@ -181,10 +181,9 @@ impl<P: Packet> Lane<P> {
 
     fn meter_capacity(&mut self) {
         let from = std::mem::replace(&mut self.capacity_metered_until, self.now);
-        let meter = &mut self.queue.meter;
-        meter.elapsed += self.now - from;
-        meter.capacity_bytes +=
-            queue::capacity(&self.conditions, from.as_nanos() as f64, self.now.as_nanos() as f64);
+        self.queue.meter.elapsed += self.now - from;
+        self.queue.meter.capacity_bytes +=
+            self.queue.capacity(&self.conditions, from.as_nanos() as f64, self.now.as_nanos() as f64);
     }
 }
 

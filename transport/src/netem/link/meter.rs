@@ -13,7 +13,7 @@ pub struct Meter {
     pub elapsed: Duration,
     /// Packets that came to the link.
     pub offered: u64,
-    /// Packets dropped by the full queue or the policer.
+    /// Packets dropped by the full queue, CoDel or the policer.
     pub overflowed: u64,
     /// Packets lost at random, or while the link was down.
     pub lost: u64,

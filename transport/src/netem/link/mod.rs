@@ -1,11 +1,13 @@
 //! The link model. It has no clock and no sockets, and does not look inside packets.
 
+mod codel;
 mod conditions;
 mod lane;
 mod meter;
 mod queue;
 mod spec;
 mod trace;
+mod wander;
 
 pub use meter::Meter;
 pub(super) use meter::ratio;

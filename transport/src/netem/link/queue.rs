@@ -1,4 +1,4 @@
-//! The bottleneck: a policer, a drop-tail queue and the server behind it.
+//! The bottleneck: a policer, a drop-tail or CoDel queue, and the server behind it.
 //!
 //! A packet's departure is fixed when it joins, so only sizes and times are kept here. Times are
 //! in fractional nanoseconds, since rounding each packet's would bend the rate of a fast link.
@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Meter;
+use super::codel::CoDel;
 use super::conditions::{Buffer, Capacity, Conditions};
 use super::trace::BYTES_PER_CHANCE;
+use super::{Meter, wander};
 use crate::units::Rate;
 
 #[derive(Default)]
@@ -21,6 +22,8 @@ pub(super) struct Queue {
     metered_until: f64,
     /// With a trace, how many of its bytes are used or have gone by.
     trace_used: u64,
+    wander_seed: u64,
+    codel: CoDel,
     policer: Backlog,
     virtual_queue: Backlog,
 }
@@ -56,6 +59,10 @@ const POLICER_DEPTH: Duration = Duration::from_millis(50);
 const MAX_ENTRIES: usize = 4 << 20;
 
 impl Queue {
+    pub fn new(wander_seed: u64) -> Self {
+        Self { wander_seed, ..Self::default() }
+    }
+
     /// Whether a packet that arrives at `now` gets past the policer and finds room.
     pub fn admits(&mut self, conditions: &Conditions, now: f64, size: usize) -> bool {
         self.drain(now);
@@ -74,12 +81,20 @@ impl Queue {
                 }
                 conforms
             })
+            && conditions.codel.is_none_or(|target| {
+                // Its wait is known already. CoDel never drops from a queue of one packet.
+                let is_above_target = self.busy_until - now >= nanos(target) && self.entries.len() > 1;
+                !self.codel.drops(now.max(self.busy_until), nanos(target), is_above_target)
+            })
     }
 
     pub fn join(&mut self, conditions: &Conditions, now: f64, size: usize, load: Load) -> Passage {
         let start = now.max(self.busy_until);
         let passage = match &conditions.capacity {
-            Capacity::Fixed(rate) => Passage { wait: start - now, departure: start + sending(size, *rate) },
+            Capacity::Fixed(rate) => {
+                let rate = *rate * wander::share(conditions, self.wander_seed, start);
+                Passage { wait: start - now, departure: start + sending(size, rate) }
+            }
             Capacity::Trace(trace) => {
                 let first_free = self.trace_used.max(trace.chances_before(start) * BYTES_PER_CHANCE);
                 self.trace_used = first_free + size.max(1) as u64;
@@ -97,6 +112,21 @@ impl Queue {
             self.virtual_queue.add(now, size, conditions.capacity.mean() * conditions.rem);
         }
         passage
+    }
+
+    /// How many bytes could pass between two times.
+    pub fn capacity(&self, conditions: &Conditions, from: f64, to: f64) -> f64 {
+        let bytes_in = |time: f64, rate: Rate| rate.bytes_per_second() * time * 1e-9;
+        let bytes = match &conditions.capacity {
+            _ if conditions.down => 0.0,
+            Capacity::Fixed(rate) => {
+                bytes_in(wander::time_at_full_rate(conditions, self.wander_seed, from, to), *rate)
+            }
+            Capacity::Trace(trace) => {
+                ((trace.chances_before(to) - trace.chances_before(from)) * BYTES_PER_CHANCE) as f64
+            }
+        };
+        conditions.police.map_or(bytes, |rate| bytes.min(bytes_in(to - from, rate)))
     }
 
     /// The virtual queue's delay, in milliseconds.
@@ -138,19 +168,6 @@ impl Backlog {
     fn add(&mut self, now: f64, size: usize, rate: Rate) {
         self.empty_at = self.empty_at.max(now) + sending(size, rate);
     }
-}
-
-/// How many bytes could pass between two times.
-pub(super) fn capacity(conditions: &Conditions, from: f64, to: f64) -> f64 {
-    let at = |rate: Rate| rate.bytes_per_second() * (to - from) * 1e-9;
-    let bytes = match &conditions.capacity {
-        _ if conditions.down => 0.0,
-        Capacity::Fixed(rate) => at(*rate),
-        Capacity::Trace(trace) => {
-            ((trace.chances_before(to) - trace.chances_before(from)) * BYTES_PER_CHANCE) as f64
-        }
-    };
-    conditions.police.map_or(bytes, |rate| bytes.min(at(rate)))
 }
 
 pub(super) fn sending(size: usize, rate: Rate) -> f64 {

@@ -19,8 +19,10 @@ use crate::units::{Rate, parse_duration};
 /// |---|---|---|
 /// | `rate` | capacity, counting IP bytes | `100G` |
 /// | `trace`¹ | capacity from this file in mahimahi's format | |
+/// | `wander`¹, `wander_step` | `rate` falls at random by up to this factor; how often it changes | `1`, `200ms` |
 /// | `rtt`, `delay` | propagation, there and back or one way | `0` |
 /// | `buffer` | drop-tail queue: `200ms`, `1000p`, `64KB` or `2bdp` | one `rtt`, at least `100ms` |
+/// | `codel` | CoDel drops packets to keep this target | `off` |
 /// | `mtu` | larger packets vanish | `1500` |
 /// | `loss`¹, `loss_burst` | share lost after the queue; mean packets lost in a row | `0`, independent |
 /// | `jitter` | extra delay, uniform up to this, that keeps the order | `0` |
@@ -234,6 +236,8 @@ mod tests {
             ("rtt=-1ms", "such as 40ms"),
             ("rtt=1ms,delay=1ms", "not both"),
             ("buffer=100", "200ms, 1000p"),
+            ("wander=0.5", "from 1 to 1000"),
+            ("wander_step=1us", "under 1ms"),
             ("loss=1", "1% or 0.01"),
             ("loss=101%", "0% to 100%"),
             ("loss=NaN%", "0% to 100%"),

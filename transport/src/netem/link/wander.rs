@@ -1,0 +1,30 @@
+//! A capacity that varies at random, as a radio link's does. Times are in nanoseconds.
+//!
+//! The rate at any time is a function of the seed, so it is the same whatever is sent.
+
+use super::conditions::Conditions;
+use super::queue::nanos;
+
+/// Besides its own, each step shares a random level with so many of its neighbours.
+const STEPS_PER_SLOW_STEP: u64 = 7;
+
+/// The part of the full rate that the link has at `time`.
+pub(super) fn share(conditions: &Conditions, seed: u64, time: f64) -> f64 {
+    if conditions.wander == 1.0 {
+        return 1.0;
+    }
+    let level = |step: u64| fastrand::Rng::with_seed(seed ^ fastrand::Rng::with_seed(step).u64(..)).f64();
+    let step = (time / nanos(conditions.wander_step)) as u64;
+    conditions.wander.powf(-(level(step) + level(!(step / STEPS_PER_SLOW_STEP))) / 2.0)
+}
+
+/// How long the full rate takes to carry what the link can from `from` to `to`.
+pub(super) fn time_at_full_rate(conditions: &Conditions, seed: u64, from: f64, to: f64) -> f64 {
+    if conditions.wander == 1.0 {
+        return to - from;
+    }
+    let length = nanos(conditions.wander_step);
+    let starts = ((from / length) as u64..=(to / length) as u64).map(|step| step as f64 * length);
+    let overlap = |start: f64| (to.min(start + length) - from.max(start)).max(0.0);
+    starts.map(|start| overlap(start) * share(conditions, seed, start + length / 2.0)).sum()
+}
