@@ -1,9 +1,11 @@
-//! CUBIC, as in RFC 9438, with the plain slow start of RFC 9002.
+//! CUBIC, as in RFC 9438, with HyStart++.
 
 mod curve;
+mod hystart;
 
 pub(crate) use curve::CubicCurve;
 
+use self::hystart::HyStart;
 use super::options::{Options, SpecError, boolean, number, within};
 use super::window::{self, MAX_PACKETS, RFC_INITIAL_PACKETS, Window, WindowParams};
 use super::{Ack, Controller, Loss, Path};
@@ -17,6 +19,8 @@ pub struct Cubic {
     window: Window,
     curve: CubicCurve,
     slow_start_threshold: f64,
+    /// Only for the first slow start: later ones know their threshold.
+    hystart: Option<HyStart>,
     last_ack: Time,
 }
 
@@ -30,6 +34,8 @@ pub struct CubicParams {
     pub beta: f64,
     /// Whether a flow whose share is falling lowers its plateau further, as it does by default.
     pub fast_convergence: bool,
+    /// Whether the first slow start ends when the round trip grows (RFC 9406), as it does by default.
+    pub hystart: bool,
     /// The window's start and limit.
     pub window: WindowParams,
 }
@@ -37,7 +43,7 @@ pub struct CubicParams {
 impl Default for CubicParams {
     fn default() -> Self {
         let window = WindowParams::starting_at(RFC_INITIAL_PACKETS);
-        Self { c: curve::C, beta: curve::BETA, fast_convergence: true, window }
+        Self { c: curve::C, beta: curve::BETA, fast_convergence: true, hystart: true, window }
     }
 }
 
@@ -55,6 +61,7 @@ impl Cubic {
         options.set("c", &mut params.c, number)?;
         options.set("beta", &mut params.beta, number)?;
         options.set("fast_convergence", &mut params.fast_convergence, boolean)?;
+        options.set("hystart", &mut params.hystart, boolean)?;
         params.window.read(options)?;
         Self::new(params)
     }
@@ -65,6 +72,7 @@ impl Cubic {
             window: Window::new(&params.window, path),
             curve: CubicCurve::new(params.c, params.beta, params.fast_convergence),
             slow_start_threshold: if params.window.slow_start { MAX_PACKETS } else { 0.0 },
+            hystart: params.hystart.then(HyStart::default),
             last_ack: path.now,
         }
     }
@@ -97,7 +105,10 @@ impl Controller for Cubic {
         }
         let (w, acked) = (self.window.packets(), self.window.in_packets(ack.bytes as f64));
         if self.in_slow_start() {
-            self.window.set(self.slow_start_threshold.min(w + acked));
+            match self.hystart.as_mut().map_or(Some(1.0), |hystart| hystart.on_ack(ack)) {
+                Some(growth) => self.window.set(self.slow_start_threshold.min(w + growth * acked)),
+                None => self.slow_start_threshold = w,
+            }
         } else {
             self.window.set(self.curve.grow(w, acked, elapsed, ack.smoothed_rtt));
         }
@@ -111,6 +122,7 @@ impl Controller for Cubic {
         self.slow_start_threshold = self.window.packets() * self.params.beta;
         self.curve.on_timeout(self.window.packets());
         self.window.collapse(now);
+        self.hystart = None;
     }
 
     fn window(&self) -> u64 {
