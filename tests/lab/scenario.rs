@@ -111,3 +111,15 @@ fn a_title_stays_text_and_a_trace_is_found_beside_its_scenario() {
     assert_refused(&run_in(folder.path(), "run in/s.toml --csv in/../in/s.toml"), 2, "the scenario itself");
     assert_eq!(fs::read_to_string(folder.path().join("in/s.toml")).unwrap(), text);
 }
+
+#[test]
+fn hosts_that_stall_cost_a_fixed_window_their_time() {
+    let used = |stalls: &str| {
+        let folder = tempfile::tempdir().unwrap();
+        let text = format!("{SMALL}controller = \"reno:max_window=4\"\n{stalls}");
+        fs::write(folder.path().join("s.toml"), text).unwrap();
+        crate::json_in(folder.path(), "run s.toml")["use"].as_f64().unwrap()
+    };
+    assert!(used("stall = \"20ms..80ms\"\nstall_gap = \"50ms\"") < 0.6 * used(""));
+    assert_refused(&run_file(format!("{SMALL}stall = \"5ms\"")), 1, "stall and stall_gap together");
+}

@@ -115,6 +115,7 @@ impl<'a> World<'a> {
     fn add(&mut self, group: &'a Group, mut flow: Flow) {
         let (controller, [first_rtt, last_rtt]) = (self.scenario.controller_of(group), group.extra_rtt);
         flow = flow.controller(controller).extra_rtt(first_rtt).send(group.traffic);
+        flow = flow.hosts(group.host.clone(), group.host.clone());
         if let Some(bytes) = self.scenario.packet {
             flow = flow.packet_size(bytes);
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use toml::{Spanned, Value};
-use vx_transport::netem::{Direction, LinkSpec, Traffic};
+use vx_transport::netem::{Direction, Host, LinkSpec, Traffic};
 use vx_transport::units::{Rate, parse_duration, parse_size};
 
 use super::{Group, Place, Population, Scenario, encoding, parse_packet};
@@ -67,6 +67,8 @@ struct Flows {
     off: Field,
     think: Field,
     arrivals: Field,
+    stall: Field,
+    stall_gap: Field,
 }
 
 struct Reader<'a> {
@@ -166,7 +168,8 @@ impl Reader<'_> {
             group.route.reverse();
         }
         group.two_way = self.field("two_way", &flows.two_way, str::parse)?.unwrap_or(false);
-        group.extra_rtt = self.field("extra_rtt", &flows.extra_rtt, rtt_range)?.unwrap_or_default();
+        group.extra_rtt = self.field("extra_rtt", &flows.extra_rtt, duration_range)?.unwrap_or_default();
+        group.host = self.host(table)?;
         group.start = self.field("start", &flows.start, parse_duration)?.unwrap_or_default();
         let stop = self.field("stop", &flows.stop, parse_duration)?.unwrap_or(Duration::MAX);
         ensure!(stop > group.start, complain("stop must come after start"));
@@ -194,6 +197,16 @@ impl Reader<'_> {
         group.size = size.filter(|_| flows.think.is_none());
         group.traffic = self.traffic(table, size)?.until(stop);
         Ok(group)
+    }
+
+    fn host(&self, table: &Spanned<Flows>) -> Result<Host> {
+        let flows = table.get_ref();
+        let length = self.field("stall", &flows.stall, duration_range)?;
+        match (length, self.field("stall_gap", &flows.stall_gap, positive_duration)?) {
+            (None, None) => Ok(Host::default()),
+            (Some([a, b]), Some(gap)) => Ok(Host::default().stalls(gap, a.min(b)..=a.max(b))),
+            _ => bail!(self.at(table.span(), "give stall and stall_gap together")),
+        }
     }
 
     fn traffic(&self, table: &Spanned<Flows>, size: Option<u64>) -> Result<Traffic> {
@@ -295,11 +308,11 @@ fn positive_duration(text: &str) -> Result<Duration> {
 }
 
 /// `40ms`, or `20ms..460ms`.
-fn rtt_range(text: &str) -> Result<[Duration; 2]> {
-    let rtt = |text: &str| {
+fn duration_range(text: &str) -> Result<[Duration; 2]> {
+    let bound = |text: &str| {
         ensure!(!text.trim().parse().is_ok_and(|bare: f64| bare > 0.0), "{text:?} needs a unit, as in 40ms");
         Ok(parse_duration(text)?)
     };
     let (first, last) = text.split_once("..").unwrap_or((text, text));
-    Ok([rtt(first)?, rtt(last)?])
+    Ok([bound(first)?, bound(last)?])
 }

@@ -7,7 +7,7 @@ mod limits;
 use std::time::Duration;
 
 use vx_transport::congestion::ControllerSpec;
-use vx_transport::netem::{Direction, LinkSpec, Traffic};
+use vx_transport::netem::{Direction, Host, LinkSpec, Traffic};
 
 pub use file::{load, parse};
 pub use limits::{Place, parse_packet};
@@ -45,6 +45,8 @@ pub struct Group {
     /// The most that each flow sends, in each direction that it uses.
     pub size: Option<u64>,
     pub two_way: bool,
+    /// The machine at each end.
+    pub host: Host,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -94,6 +96,7 @@ impl Group {
             traffic: Traffic::endless(),
             size: None,
             two_way: false,
+            host: Host::default(),
         }
     }
 }
