@@ -1,7 +1,7 @@
 //! Runs controllers over seeded random paths in virtual time, and prints how each one's results
 //! are distributed and where it does worst.
 //!
-//!     cargo bench --bench sweep [-- --paths N --first SEED CONTROLLER...]
+//!     cargo bench --bench sweep [-- --paths N --first SEED --rough CONTROLLER...]
 
 mod paths;
 
@@ -23,6 +23,9 @@ struct Args {
     /// The seed of the first path.
     #[arg(long, default_value_t = 0)]
     first: u32,
+    /// Add wandering rates, batches, stalling hosts and more flows.
+    #[arg(long)]
+    rough: bool,
     /// Cargo passes this.
     #[arg(long, hide = true)]
     bench: bool,
@@ -34,7 +37,8 @@ fn main() {
         args.controllers =
             ControllerSpec::names().map(|name| name.parse().expect("a built-in name")).collect();
     }
-    let paths: Vec<_> = (0..args.paths).map(|index| RandomPath::new(u64::from(args.first) + index)).collect();
+    let path = if args.rough { RandomPath::rough } else { RandomPath::new };
+    let paths: Vec<_> = (0..args.paths).map(|index| path(u64::from(args.first) + index)).collect();
     println!(
         "| Controller | Paths at 90% | Use: least | 5th percentile | median | Queue: median | 95th percentile | Most dropped |"
     );

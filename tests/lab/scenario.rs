@@ -48,7 +48,9 @@ fn the_tour_has_every_kind_of_traffic() {
 #[test]
 fn two_way_flows_fill_both_directions() {
     let report = run_file(
-        SMALL.replace("count = 2", "two_way = true\ncontroller = \"cubic\"").replace("= 2", "= 4\nomit = 2"),
+        SMALL
+            .replace("count = 2", "two_way = true\ncontroller = \"cubic:hystart=false\"")
+            .replace("= 2", "= 4\nomit = 2"),
     );
     let used =
         |name: &str| report.stdout.lines().any(|line| line.starts_with(name) && line.contains("100.0%"));

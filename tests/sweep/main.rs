@@ -9,6 +9,7 @@ use paths::RandomPath;
 
 const SNAPSHOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sweep/snapshot.txt");
 const PATHS: u64 = 12;
+const ROUGH_PATHS: u64 = 4;
 
 /// The percentage used, the queue's 95th percentile in ms, and the percentage dropped.
 fn figures(row: &str) -> Vec<f64> {
@@ -18,11 +19,12 @@ fn figures(row: &str) -> Vec<f64> {
 #[test]
 fn steady_matches_its_snapshot() {
     let mut table = "  used%  queue_ms  dropped%  link\n".to_owned();
-    for path in (0..PATHS).map(RandomPath::new) {
+    for path in (0..PATHS).map(RandomPath::new).chain((0..ROUGH_PATHS).map(RandomPath::rough)) {
         let outcome = path.run(&"steady".parse().unwrap());
         let (used, queue, dropped) =
             (100.0 * outcome.used, 1e3 * outcome.queue_p95.as_secs_f64(), 100.0 * outcome.dropped);
-        assert!(used >= 90.0, "{used}% of {}", path.link);
+        let is_rough = table.lines().count() as u64 > PATHS;
+        assert!(is_rough || used >= 90.0, "{used}% of {}", path.link);
         table += &format!("{used:7.1} {queue:9.1} {dropped:9.2}  {}\n", path.link);
     }
     if std::env::var_os("UPDATE_SNAPSHOT").is_some() {

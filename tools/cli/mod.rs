@@ -6,6 +6,6 @@ pub mod send;
 
 mod copy;
 mod iperf3;
-mod logging;
+pub(crate) mod logging;
 mod manual;
 mod test;

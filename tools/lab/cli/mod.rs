@@ -64,6 +64,7 @@ struct Printer {
 }
 
 pub fn main() -> ExitCode {
+    crate::cli::logging::start();
     let Cli { command, json } = Cli::parse();
     let mut printer = Printer { output: Output::default(), has_printed: false };
     printer.output.json = json;

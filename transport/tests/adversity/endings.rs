@@ -112,7 +112,9 @@ fn a_host_that_dies_is_an_error_within_the_idle_timeout() {
 
 #[test]
 fn a_restarted_listener_is_noticed_at_the_next_packet() {
-    let (busy, idle) = (Traffic::endless(), Traffic::endless().on_off(ms(50), secs(1000)));
+    // So little that the time of its last packet does not depend on the controller.
+    let trickle = Traffic::endless().at_rate(vx_transport::units::Rate::from_bits_per_second(1e5));
+    let (busy, idle) = (Traffic::endless(), trickle.on_off(ms(50), secs(1000)));
     let (keyed, open) = (Config::new(Key::generate()), Config::new(Auth::open()));
     // An idle client's next packet is a keep-alive. Without a key, a reset has a second to be disproved.
     for (config, traffic, limit) in

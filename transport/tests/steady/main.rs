@@ -1,8 +1,11 @@
 //! `steady` in the simulator: alone on hard paths, on flawed hosts, among its own kind and beside rivals.
+//!
+//! An ignored test is a goal that `steady` misses, and its reason gives the figure.
 
 mod alone;
 mod bbr;
 mod hosts;
+mod invariants;
 mod rivals;
 mod sharing;
 

@@ -1,44 +1,29 @@
 //! `steady`: a full link and a short queue, with nothing to tune. `docs/steady.md` explains it.
 //!
-//! This file is the state machine. Each mechanism has a file of its own.
+//! This file passes events to the models of the path and reads the window and the pacing rate from
+//! them. `state` has the state machine.
 
-mod backlog;
 mod ceiling;
-mod cruise;
-mod delay;
-mod dip;
-mod hiccup;
+mod competitive;
+mod law;
 mod loss;
-mod passage;
+mod path;
 mod probe;
-mod pulses;
-mod rival;
-mod sawtooth;
-mod scout;
-mod sight;
-mod startup;
-mod step;
-mod target;
-#[cfg(test)]
-mod testing;
-mod ticks;
-mod train;
-mod troughs;
-mod watch;
+mod round;
+mod route;
+mod schedule;
+mod state;
 
 use self::ceiling::Ceiling;
-use self::cruise::Cruise;
-use self::dip::Dip;
-use self::loss::Witness;
-use self::probe::{Finding, Probe};
-use self::rival::Contest;
-use self::scout::Scout;
-use self::sight::{Level, Sight};
-use self::startup::{Landing, Startup};
-use self::ticks::{Sample, Tick, Ticker};
-use self::watch::{Verdict, Watch};
+use self::law::{Law, PACING_GAIN};
+use self::loss::LossModel;
+use self::path::PathModel;
+use self::round::{Round, RoundMeter};
+use self::route::RouteWatch;
+use self::schedule::Schedule;
+use self::state::{Confidence, Event, State};
 use super::options::{Options, SpecError, boolean};
-use super::pacer::harmless_batch;
+use super::window::RFC_INITIAL_PACKETS;
 use super::{Ack, Controller, Loss, Path};
 use crate::Time;
 use crate::units::Rate;
@@ -47,55 +32,53 @@ use crate::units::Rate;
 type Seconds = f64;
 type BytesPerSecond = f64;
 
-/// The default controller. It paces at the rate that the path serves, and trims that to keep a
-/// millisecond or two of queue. Beside a flow that fills the queue, it competes.
+/// The default controller: a window that keeps a millisecond or two of queue, and more on a link
+/// that varies. Beside a flow that fills the queue, it acts as one CUBIC flow.
 #[derive(Clone, Debug)]
 pub struct Steady {
     params: SteadyParams,
-    phase: Phase,
+    state: State,
     now: Time,
-    /// The pacing rate, for the first flight and while cruising.
-    rate: BytesPerSecond,
-    /// The loss of a packet that left before this has been answered already.
-    settled_at: Time,
-    ticker: Ticker,
-    sight: Sight,
-    cruise: Cruise,
-    watch: Watch,
+    /// In bytes.
+    window: f64,
+    /// The most in flight in the last round and in the one before.
+    used: [f64; 2],
+    path: PathModel,
+    rounds: RoundMeter,
+    /// The law skips rounds with packets sent before this, which a probe held back.
+    law_resumes_at: Time,
+    law: Law,
+    loss: LossModel,
+    /// Packets sent before this left in a burst or into an outage, so their loss is no congestion.
+    losses_count_from: Time,
+    ceiling: Option<Ceiling>,
+    route: RouteWatch,
+    schedule: Schedule,
+    confidence: Confidence,
 }
 
 /// The parameters of [`Steady`].
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct SteadyParams {
-    /// Whether to match a flow that fills the queue, as by default, or to yield to it.
+    /// Whether to hold a fair share, as by default. If not, it yields to any other flow.
     pub compete: bool,
 }
 
-#[derive(Clone, Debug)]
-enum Phase {
-    /// Nothing has been acknowledged yet.
-    FirstFlight,
-    Scout(Scout),
-    Startup(Startup),
-    Landing(Landing),
-    Cruise,
-    Dip(Dip),
-    Compete(Contest),
-    Probe(Probe, Contest),
-}
-
-/// The window is only a backstop to the pacing rate: this much more than the rate needs...
-const WINDOW_MARGIN: f64 = 1.25;
-/// ...and so many packets, besides a batch on a path that is short enough for whole ones.
-const WINDOW_PACKETS: f64 = 4.0;
-/// While competing, the bandwidth moves this part of the way each tick. It jumps when others drain,
-/// just before we probe, and the probe must not take that for our rate.
-const CONTEST_SMOOTHING: f64 = 0.2;
-/// Beside a long queue, dips come too often for the law to work. Each leaves this part of the bandwidth.
-const YIELDING: f64 = 0.75;
-/// After an outage, start-up begins from this part of the old bandwidth.
-const AFTER_OUTAGE: f64 = 0.25;
+/// On shorter paths a round would measure the hosts' schedulers, not the network.
+const MIN_ROUND: Seconds = 0.004;
+/// A train leaves at so many times the window's rate. If it meets no queue, the link has room for
+/// that much, and growing fourfold is safe.
+const TRAIN_PACING_GAIN: f64 = 16.0;
+const TRAIN_GROWTH: f64 = 3.0;
+/// Delay beyond this is a queue or jitter, and ends the fast start.
+const TRAIN_DELAY: Seconds = 0.000_5;
+/// A queue of this part of the target shows that the link is full.
+const STANDING_QUEUE: f64 = 0.5;
+/// Under a ceiling the window stays this close to what is used, so that it rules once the ceiling lifts.
+const MARGIN_UNDER_CEILING: f64 = 1.1;
+/// A third of the target means a ninth of the rate of a default flow in the same queue.
+const BACKGROUND_TARGET: f64 = 0.33;
 
 impl Default for SteadyParams {
     fn default() -> Self {
@@ -112,8 +95,7 @@ impl Default for Steady {
 impl Steady {
     /// With these parameters.
     pub fn new(params: SteadyParams) -> Self {
-        let path = Path::default();
-        Self::starting(params, path.now, Sight::new(&path, 1.0))
+        Self::on(params, &Path::default())
     }
 
     pub(super) fn from_options(options: &mut Options) -> Result<Self, SpecError> {
@@ -122,268 +104,246 @@ impl Steady {
         Ok(Self::new(params))
     }
 
-    fn starting(params: SteadyParams, now: Time, sight: Sight) -> Self {
-        Self {
+    fn on(params: SteadyParams, path: &Path) -> Self {
+        let window = RFC_INITIAL_PACKETS * path.packet_size.max(1) as f64;
+        let mut steady = Self {
             params,
-            phase: Phase::FirstFlight,
-            now,
-            rate: sight.bandwidth,
-            settled_at: now,
-            ticker: Ticker::default(),
-            sight,
-            cruise: Cruise::default(),
-            watch: Watch::new(now, params.compete),
-        }
-    }
-
-    fn on_tick(&mut self, tick: &Tick) {
-        let is_losing = self.observe(tick);
-        let is_congested = is_losing || tick.marked_packets > 0;
-        let (log, level) = (&mut self.cruise.log, self.sight.level());
-        match &mut self.phase {
-            Phase::FirstFlight | Phase::Scout(_) | Phase::Dip(_) => {}
-            Phase::Startup(startup) if !is_congested => {
-                if let Some(passage) = log.passage(1).filter(|_| !tick.app_limited) {
-                    startup.on_round_delivered(passage.delivered);
-                }
-                log.on_rate(tick.now, startup.rate())
-            }
-            Phase::Landing(landing) if landing.is_over(&tick.quickest) => {
-                log.forget_samples();
-                self.settled_at = self.settled_at.max(tick.quickest.sent_at);
-                self.cruise(tick, is_losing);
-            }
-            Phase::Landing(landing) if !is_congested && level < Level::OnTarget => {
-                self.phase = Phase::Startup(landing.abort())
-            }
-            Phase::Landing(landing) if !is_congested || level == Level::High => {
-                log.on_rate(tick.now, landing.rate(&self.sight))
-            }
-            Phase::Startup(_) | Phase::Landing(_) | Phase::Cruise => self.cruise(tick, is_losing),
-            Phase::Compete(contest) => {
-                if is_congested {
-                    contest.on_congestion(tick.now, tick.quickest.sent_at, &self.sight);
-                }
-                if let Some(passage) = log.passage(2).filter(|_| !tick.app_limited) {
-                    let bandwidth = &mut self.sight.bandwidth;
-                    *bandwidth += CONTEST_SMOOTHING * (passage.delivered.max(1.0) - *bandwidth);
-                }
-                if let Some(probe) = contest.on_tick(tick, &self.sight) {
-                    self.phase = Phase::Probe(probe, contest.clone());
-                }
-            }
-            Phase::Probe(probe, contest) => {
-                if let Some(finding) = probe.on_tick(tick, &self.sight) {
-                    let contest = contest.clone();
-                    self.on_finding(finding, contest);
-                }
-            }
-        }
-    }
-
-    /// Returns whether there has been more loss than is the path's own.
-    fn observe(&mut self, tick: &Tick) -> bool {
-        let sight = &mut self.sight;
-        (sight.round, sight.queue) = (tick.round, sight.delay.queue(tick.quickest.delay));
-        sight.backlog = tick.quickest.backlog();
-        self.cruise.log.on_sample(tick.quickest);
-        let is_losing = sight.loss.on_tick(tick.packets, matches!(self.phase, Phase::Startup(_)));
-        if sight.level() == Level::High {
-            sight.loss.on_long_queue();
-        }
-        if tick.ends_round {
-            sight.delay.on_round(matches!(self.phase, Phase::Compete(_) | Phase::Probe(..)));
-            sight.loss.on_round(match (&self.phase, &self.cruise.ceiling) {
-                _ if !sight.is_clear() || tick.quickest.sent_at < self.settled_at => Witness::Suspect,
-                (Phase::Startup(_), _) => Witness::Starting,
-                (Phase::Cruise, Some(ceiling)) if ceiling.is_holding() => Witness::Holding,
-                _ => Witness::Suspect,
-            });
-        }
-        is_losing
-    }
-
-    fn cruise(&mut self, tick: &Tick, is_losing: bool) {
-        self.rate = self.cruise.on_tick(tick, &mut self.sight, is_losing);
-        self.cruise.log.on_rate(tick.now, self.rate);
-        if is_losing || self.sight.level() == Level::High {
-            self.settled_at = tick.now;
-        }
-        let ceiling = self.cruise.ceiling.as_ref();
-        self.phase = if self.params.compete && ceiling.is_some_and(Ceiling::is_contested) {
-            Phase::Compete(Contest::new(tick.now, &self.sight))
-        } else {
-            self.watch.on_tick(tick, &self.sight, ceiling.is_some()).map_or(Phase::Cruise, Phase::Dip)
+            state: State::Startup,
+            now: path.now,
+            window,
+            used: [0.0; 2],
+            path: PathModel::new(path, window, if params.compete { 1.0 } else { BACKGROUND_TARGET }),
+            rounds: RoundMeter::new(path.now),
+            law_resumes_at: path.now,
+            law: Law::doubling(),
+            loss: LossModel::new(),
+            losses_count_from: path.now,
+            ceiling: None,
+            route: RouteWatch::default(),
+            schedule: Schedule::new(path.now),
+            confidence: Confidence::BaseUnconfirmed,
         };
+        steady.transition(Event::Idle);
+        steady
     }
 
-    fn on_dip_floor(&mut self, dip: &Dip, floor: &Sample) {
-        let sight = &mut self.sight;
-        self.phase = Phase::Cruise;
-        match self.watch.judge(self.now, dip, floor, sight) {
-            Verdict::Empty => sight.delay.on_empty_queue(floor.delay, sight.target()),
-            Verdict::Rerouted(bandwidth) => {
-                sight.delay.adopt(floor);
-                sight.bandwidth = bandwidth;
+    /// Loss undo: a whole flight that vanished in silence met an outage, not a full buffer.
+    fn detect_outage(&mut self, ack: &Ack) {
+        let silence = ack.now.seconds_since(std::mem::replace(&mut self.now, ack.now));
+        if silence > self.path.round_time() && self.loss.newly_lost() > RFC_INITIAL_PACKETS {
+            self.loss.undo(self.loss.newly_lost());
+            self.losses_count_from = ack.sent_at;
+            // The route may have changed, and nothing of ours is queued on it.
+            self.path.forget_base();
+            self.ceiling = None;
+            self.transition(Event::Restart);
+        }
+    }
+
+    fn on_congestion(&mut self, ack: &Ack, lost: f64) {
+        if let Some(cubic) = self.state.competitive() {
+            self.window = cubic.on_congestion(self.window, ack.now, ack.sent_at, &self.path);
+        } else if !self.has_answered(ack.sent_at) {
+            self.ceiling = Some(Ceiling::new(ack, lost, self.ceiling.take(), &self.path));
+            self.loss.on_congestion_event();
+            self.transition(Event::Congestion);
+        }
+    }
+
+    fn has_answered(&self, sent_at: Time) -> bool {
+        self.ceiling.as_ref().is_some_and(|ceiling| ceiling.has_answered(sent_at))
+    }
+
+    /// Growth is for packets that met no queue, so it stops within one round trip of filling the link.
+    fn grow(&mut self, ack: &Ack) {
+        let delay = self.path.delay_with_backlog(ack);
+        let growth = match self.state {
+            State::FastStart => TRAIN_GROWTH,
+            State::Startup if self.path.queue(delay) < STANDING_QUEUE * self.path.target() => 1.0,
+            State::Cruise if self.path.is_empty(delay) && ack.sent_at >= self.law_resumes_at => {
+                self.law.growth()
             }
-            Verdict::Rival => self.phase = Phase::Compete(Contest::new(self.now, sight)),
-            Verdict::Yield => sight.bandwidth = (YIELDING * sight.bandwidth).max(sight.packet_a_round()),
-            Verdict::Undecided => {}
-        }
-        self.resume();
-    }
-
-    fn on_finding(&mut self, finding: Finding, mut contest: Contest) {
-        match finding {
-            Finding::Alone { floor, rate } => {
-                self.sight.delay.adopt(&floor);
-                self.sight.bandwidth = rate;
-            }
-            Finding::Shared => contest.on_shared(self.now),
-        }
-        if matches!(finding, Finding::Shared) && !contest.is_unopposed() {
-            self.phase = Phase::Compete(contest);
-        } else {
-            (self.phase, self.cruise) = (Phase::Cruise, Cruise::default());
-            self.watch.acquit(self.now, contest.may_resume(&self.sight));
-        }
-        self.resume();
-    }
-
-    fn resume(&mut self) {
-        self.rate = self.sight.bandwidth;
-        self.cruise.log.restart(self.now, self.rate);
-        self.ticker.discard();
-    }
-
-    /// The pacing rate and the window.
-    fn limits(&self) -> (BytesPerSecond, f64) {
-        let sight = &self.sight;
-        let rate = match &self.phase {
-            Phase::FirstFlight => return (self.rate, startup::INITIAL_PACKETS * sight.packet_size),
-            Phase::Scout(scout) => return scout.limits(),
-            Phase::Probe(probe, _) => return probe.limits(self.now, sight),
-            Phase::Compete(contest) => return contest.limits(self.now, sight),
-            Phase::Startup(startup) => startup.rate(),
-            Phase::Landing(landing) => landing.rate(sight),
-            Phase::Cruise => self.rate,
-            Phase::Dip(dip) if dip.is_slowing(self.now) => dip::RATE * sight.bandwidth,
-            Phase::Dip(_) => sight.bandwidth,
+            _ => 0.0,
         };
-        let in_flight_for =
-            WINDOW_MARGIN * sight.delay.flight_time() + 2.0 * sight.target() + sight.delay.jitter();
-        let packets = WINDOW_PACKETS + harmless_batch(sight.delay.base_round_trip()) as f64;
-        (rate, rate.max(sight.bandwidth) * in_flight_for + packets * sight.packet_size)
+        let grown = match self.state.competitive() {
+            Some(cubic) => cubic.on_ack(self.window, ack, &self.path),
+            None => self.window + growth * ack.bytes as f64,
+        };
+        // Only a window that is used may grow.
+        let used = self.used[0].max(ack.in_flight_when_sent as f64);
+        self.window = grown.min(self.window.max((1.0 + growth.max(1.0)) * used));
+    }
+
+    fn on_round(&mut self, round: &Round, in_flight: f64) {
+        // Losses of packets that an earlier event has answered go uncounted.
+        let is_counted =
+            round.first_sent_at >= self.losses_count_from && !self.has_answered(round.first_sent_at);
+        let could_be_ours = !round.could_not_overflow
+            || self.confidence == Confidence::RivalSuspected
+            || self.ceiling.as_ref().is_some_and(|ceiling| !ceiling.is_below_plateau());
+        self.loss.on_round(is_counted && !could_be_ours);
+        if round.first_sent_at < self.law_resumes_at {
+            return;
+        }
+        let surplus = self.surplus();
+        self.window -= surplus;
+        let round = &Round { window_when_sent: round.window_when_sent - surplus, ..*round };
+        self.path.on_round(round);
+        self.used = [round.max_in_flight, self.used[0]];
+        if round.least_queue > STANDING_QUEUE * self.path.target() {
+            self.loss.on_standing_queue();
+            self.transition(Event::StandingQueue);
+        }
+        if matches!(self.state, State::Cruise) {
+            self.window = self.law.on_round(self.window, round, self.ceiling.is_some(), &self.path);
+            // No rival lets the queue stay empty.
+            if round.empty_share > 0.5
+                && self.ceiling.is_none()
+                && self.confidence == Confidence::RivalSuspected
+            {
+                self.confidence = Confidence::BaseUnconfirmed;
+            }
+        }
+        let initial = self.initial_window();
+        if !round.app_limited {
+            let margin = if self.ceiling.is_some() { MARGIN_UNDER_CEILING } else { 2.0 };
+            self.window =
+                self.window.min(initial.max(margin * self.used[0].max(self.used[1]).max(in_flight)));
+        } else if round.max_in_flight < initial / 2.0 && self.window <= (1.0 + TRAIN_GROWTH) * initial {
+            self.transition(Event::Idle);
+        }
+        self.window = self.window.max(self.path.packet_size());
+    }
+
+    /// The part of the window that a return path no longer holds, since its queue has shrunk. The
+    /// acknowledgments that catch up would clock it into the forward queue.
+    fn surplus(&self) -> f64 {
+        match self.state {
+            State::Cruise => (self.path.bandwidth() * self.path.return_delay_fall()).min(self.window / 2.0),
+            _ => 0.0,
+        }
+    }
+
+    fn initial_window(&self) -> f64 {
+        RFC_INITIAL_PACKETS * self.path.packet_size()
     }
 }
 
 impl Controller for Steady {
     fn on_new_path(&mut self, path: &Path) {
-        *self = Self::starting(self.params, path.now, Sight::new(path, startup::initial_rate(path)));
-        self.phase = Scout::on(path).map_or(Phase::FirstFlight, Phase::Scout);
+        *self = Self::on(self.params, path);
     }
 
     fn on_ack(&mut self, ack: &Ack) {
-        (self.now, self.sight.packet_size) = (ack.now, ack.packet_size.max(1) as f64);
-        let (sample, tick) = self.ticker.on_ack(ack);
-        self.sight.on_sample(&sample);
-        self.watch.on_sample(&sample, &self.sight);
-        if let Some(hiccup) = &mut self.cruise.hiccup {
-            hiccup.on_ack(ack.sent_at, ack.packets);
+        self.detect_outage(ack);
+        self.path.on_ack(ack);
+        // Beside a rival, a pause in the link leaves a step that stays.
+        let is_alone = self.confidence != Confidence::RivalSuspected;
+        if let Some(base) = self.route.on_ack(ack, &self.path).filter(|_| is_alone) {
+            self.path.set_base(base);
+            self.schedule.set_floor(base);
+            self.law.start_doubling();
         }
-        match &mut self.phase {
-            Phase::FirstFlight => self.phase = Phase::Startup(Startup::new(self.rate)),
-            Phase::Scout(scout) => {
-                if let Some(rate) = scout.on_ack(ack, &sample) {
-                    (self.sight.bandwidth, self.settled_at) = (rate, ack.sent_at);
-                    self.sight.delay.forget_roughness();
-                    self.phase = Phase::Startup(Startup::new(rate));
-                }
-                return self.ticker.discard();
-            }
-            Phase::Startup(startup) => {
-                self.sight.bandwidth = startup.proven();
-                if let Some(landing) = startup.on_ack(ack, &sample, &self.sight) {
-                    self.phase = Phase::Landing(landing);
-                    return self.ticker.discard();
-                }
-            }
-            Phase::Landing(landing) => {
-                landing.on_ack(ack);
-                self.sight.bandwidth = landing.bandwidth(&self.sight);
-            }
-            Phase::Dip(dip) => {
-                if let Some(floor) = dip.on_sample(&sample) {
-                    let dip = dip.clone();
-                    return self.on_dip_floor(&dip, &floor);
-                }
-            }
-            Phase::Compete(contest) => contest.on_ack(ack, &sample, &self.sight),
-            Phase::Cruise | Phase::Probe(..) => {}
+        self.schedule.on_ack(ack, self.confidence == Confidence::BaseConfirmed, &self.path);
+        self.ceiling = self.ceiling.take().and_then(|ceiling| ceiling.on_ack(ack, &self.path));
+        let lost = self.loss.newly_lost();
+        if self.loss.on_ack(ack.packets as f64, &self.path) || ack.marked_packets > 0 {
+            self.on_congestion(ack, lost);
         }
-        if let Some(tick) = tick {
-            self.on_tick(&tick);
+        if matches!(self.state, State::FastStart) && self.path.delay() - self.path.base() > TRAIN_DELAY {
+            self.transition(Event::TrainDisturbed);
         }
+        self.grow(ack);
+        if let Some(round) = self.rounds.on_ack(ack, &self.path) {
+            self.on_round(&round, ack.in_flight as f64);
+        }
+
+        let is_losing = self.ceiling.is_some() || matches!(self.state, State::Competitive(_));
+        let event = match &mut self.state {
+            State::ProbeRtt(probe, _) => probe.on_ack(ack, &self.path).map(Event::ProbeEnded),
+            State::Cruise | State::Competitive(_) if !ack.app_limited => {
+                self.schedule.due(ack.now, is_losing, &self.path).map(Event::ProbeDue)
+            }
+            _ => None,
+        };
+        event.into_iter().for_each(|event| self.transition(event));
     }
 
     fn on_loss(&mut self, loss: &Loss) {
-        if let Some(hiccup) = &mut self.cruise.hiccup {
-            hiccup.on_loss(loss.sent_at, loss.packets);
+        if let Some(cubic) = self.state.competitive() {
+            self.window = cubic.on_congestion(self.window, loss.now, loss.sent_at, &self.path);
+            return;
         }
-        match &mut self.phase {
-            _ if loss.sent_at < self.settled_at => {}
-            Phase::Scout(scout) => scout.on_congestion(loss.now),
-            Phase::Compete(contest) if !self.sight.loss.is_lossy() => {
-                contest.on_congestion(loss.now, loss.sent_at, &self.sight)
-            }
-            _ => self.sight.loss.on_lost(loss.packets),
+        self.transition(Event::TrainDisturbed);
+        self.ceiling.iter_mut().for_each(|ceiling| ceiling.on_loss(loss));
+        if loss.sent_at >= self.losses_count_from && !self.has_answered(loss.sent_at) {
+            self.loss.on_lost(loss.packets);
         }
     }
 
     fn on_spurious_loss(&mut self, loss: &Loss) {
-        if loss.sent_at >= self.settled_at {
-            self.sight.loss.on_found(loss.packets);
-        }
+        self.loss.undo(loss.packets as f64);
     }
 
-    fn on_timeout(&mut self, now: Time) {
-        let bandwidth = (AFTER_OUTAGE * self.sight.bandwidth).max(self.sight.packet_a_round());
-        *self = Self::starting(self.params, now, Sight { bandwidth, ..self.sight.clone() });
+    fn on_timeout(&mut self, _now: Time) {
+        self.transition(Event::Restart);
     }
 
     fn window(&self) -> u64 {
-        self.limits().1 as u64
+        (self.window - self.surplus()) as u64
     }
 
     fn pacing_rate(&self) -> Rate {
-        Rate::from_bytes_per_second(self.limits().0)
+        let rate = match &self.state {
+            State::FastStart => TRAIN_PACING_GAIN * self.window / self.path.rtt(),
+            State::Startup | State::Cruise => self.law.pacing_rate(self.window, &self.path),
+            State::ProbeRtt(probe, _) => probe.pacing_rate(self.now),
+            State::Competitive(_) => PACING_GAIN * self.window / self.path.rtt(),
+        };
+        Rate::from_bytes_per_second(self.ceiling.as_ref().map_or(rate, |ceiling| rate.min(ceiling.rate())))
     }
 
     fn phase(&self) -> &'static str {
-        match self.phase {
-            Phase::Scout(_) => "scout",
-            Phase::FirstFlight | Phase::Startup(_) => "startup",
-            Phase::Landing(_) => "landing",
-            Phase::Cruise => "cruise",
-            Phase::Dip(_) => "dip",
-            Phase::Compete(_) => "compete",
-            Phase::Probe(..) => "probe",
+        match self.state {
+            State::FastStart => "fast-start",
+            State::Startup => "startup",
+            State::Cruise => "cruise",
+            State::ProbeRtt(..) => "probe",
+            State::Competitive(_) => "compete",
         }
     }
 
     fn inspect(&self, report: &mut dyn FnMut(&'static str, f64)) {
-        let sight = &self.sight;
-        report("bandwidth_mbps", sight.bandwidth * 8e-6);
-        report("queue_ms", sight.queue * 1e3);
-        report("target_ms", sight.target() * 1e3);
-        report("jitter_ms", sight.delay.jitter() * 1e3);
+        let path = &self.path;
+        report("bandwidth_mbps", path.bandwidth() * 8e-6);
+        report("queue_ms", (path.delay() - path.base()).max(0.0) * 1e3);
+        report("target_ms", self.law.target(path) * 1e3);
+        report("jitter_ms", path.jitter() * 1e3);
+        report("random_loss", self.loss.random_rate());
+        report("ceiling_mbps", self.ceiling.as_ref().map_or(0.0, |ceiling| ceiling.rate() * 8e-6));
+    }
+}
 
-        let link_rate = match &self.phase {
-            Phase::Compete(contest) | Phase::Probe(_, contest) => contest.link_rate(),
-            _ => 0.0,
-        };
-        report("link_mbps", link_rate * 8e-6);
-        report("random_loss", sight.loss.random());
-        report("ceiling_mbps", self.cruise.ceiling.as_ref().map_or(0.0, |ceiling| ceiling.rate() * 8e-6));
+#[cfg(test)]
+mod tests {
+    use crate::congestion::testing::Flow;
+
+    #[test]
+    fn a_sender_with_little_to_say_is_never_slower_than_a_new_connection() {
+        for seed in 0..20 {
+            let (mut rng, mut quiet, new) =
+                (fastrand::Rng::with_seed(seed), Flow::new("steady"), Flow::new("steady"));
+            for request in 0..50 {
+                let (bytes, rtt_ms) = (rng.u64(50..5000), 100.0 - 5.0 * rng.f64());
+                quiet.round_with(rtt_ms, |ack| {
+                    (ack.bytes, ack.packets, ack.in_flight_when_sent, ack.app_limited) =
+                        (bytes, 1, bytes, true);
+                    ack.arrived_at = ack.sent_at + ack.rtt / 2;
+                });
+                let (quiet, new) = (&quiet.controller, &new.controller);
+                assert!(quiet.window() >= new.window(), "seed {seed}, request {request}");
+                assert!(quiet.pacing_rate() >= new.pacing_rate(), "seed {seed}, request {request}");
+            }
+        }
     }
 }

@@ -1,0 +1,231 @@
+//! The model of the path: its base delay, jitter, round trip and bandwidth. Only this file writes them.
+//!
+//! Delays are one way, so that a queue on the return path does not count. They include the offset
+//! between the two clocks, which cancels when the base is subtracted.
+
+use super::round::Round;
+use super::{BytesPerSecond, MIN_ROUND, Seconds};
+use crate::congestion::{Ack, Path};
+
+/// The target is 2 ms at 100 Mbit/s and falls as the root of the rate. Flows that share a queue all
+/// meet their targets only at equal rates, and N of them queue √N times as much as one.
+const REFERENCE_TARGET: Seconds = 0.002;
+const REFERENCE_RATE: BytesPerSecond = 12.5e6;
+/// The time that the pacer gives one batch.
+const MIN_TARGET: Seconds = 0.000_25;
+/// A queue under this part of the target counts as empty.
+const EMPTY: f64 = 0.25;
+/// Delays closer than this, plus the jitter, count as equal.
+const TOLERANCE: Seconds = 0.001;
+/// No buffer overflows at a queue shorter than this.
+pub const MIN_BUFFER: Seconds = 0.000_5;
+/// The buffer counts as full above this part of the longest queue seen.
+const FULL: f64 = 0.7;
+/// The receiver may take this long to wake.
+const WAKE_UP: Seconds = 0.001;
+/// The weight of a sample in a smoothed delay, as in RFC 9002.
+const RTT_GAIN: f64 = 0.125;
+/// Jitter spans about this many of its mean reversals, which are averaged over so many samples.
+const JITTER_SPAN: f64 = 9.0;
+const JITTER_SAMPLES: f64 = 64.0;
+/// Jitter alone can reach this many times its estimate, which reads low while packets are close.
+const JITTER_EXTREME: f64 = 3.0;
+/// The bandwidth is averaged over about this long.
+const BANDWIDTH_MEMORY: Seconds = 0.15;
+
+#[derive(Clone, Debug)]
+pub struct PathModel {
+    target_scale: f64,
+    packet_size: f64,
+    rtt: Seconds,
+    /// The round trip without the forward queue.
+    base_rtt: Seconds,
+    /// Smoothed, and less the offset between the clocks. NaN at first.
+    return_delay: Seconds,
+    last_return_delay: Seconds,
+    bandwidth: BytesPerSecond,
+    rounds: f64,
+    base: Seconds,
+    highest: Seconds,
+    /// The last rounds' delivery rates, newest first.
+    recent_rates: [BytesPerSecond; 3],
+    /// The last three delays, newest first. NaN until there are that many.
+    delays: [Seconds; 3],
+    samples: f64,
+    jitter: Seconds,
+    /// The most jitter since a packet last reached the base.
+    peak_jitter: Seconds,
+}
+
+impl PathModel {
+    pub fn new(path: &Path, initial_window: f64, target_scale: f64) -> Self {
+        let rtt = path.rtt.as_secs_f64();
+        Self {
+            target_scale,
+            packet_size: path.packet_size.max(1) as f64,
+            rtt,
+            base_rtt: rtt,
+            return_delay: f64::NAN,
+            last_return_delay: f64::NAN,
+            bandwidth: initial_window / rtt.max(MIN_ROUND),
+            rounds: 0.0,
+            base: f64::INFINITY,
+            highest: f64::NEG_INFINITY,
+            recent_rates: [0.0; 3],
+            delays: [f64::NAN; 3],
+            samples: 0.0,
+            jitter: 0.0,
+            peak_jitter: 0.0,
+        }
+    }
+
+    pub fn on_ack(&mut self, ack: &Ack) {
+        self.packet_size = ack.packet_size.max(1) as f64;
+        self.rtt = ack.smoothed_rtt.as_secs_f64();
+        self.delays = [ack.one_way_delay(), self.delays[0], self.delays[1]];
+        let [newest, previous, oldest] = self.delays;
+        self.base = self.base.min(self.confirmed_delay());
+        self.highest = self.highest.max(newest.min(previous));
+        self.base_rtt += RTT_GAIN * ((ack.rtt.as_secs_f64() - self.queue(newest)).max(0.0) - self.base_rtt);
+        let back = ack.rtt.as_secs_f64() - newest;
+        let smoothed = self.return_delay + RTT_GAIN * (back - self.return_delay);
+        self.return_delay = if smoothed.is_nan() { back } else { smoothed };
+
+        // A queue moves one way for many packets, while jitter reverses at once.
+        let (change, earlier) = (newest - previous, previous - oldest);
+        let reversal = if change * earlier < 0.0 { change.abs().min(earlier.abs()) } else { 0.0 };
+        self.samples += 1.0;
+        self.jitter += (JITTER_SPAN * reversal - self.jitter) / self.samples.min(JITTER_SAMPLES);
+        // Jitter that keeps packets in order seems to shrink as the rate grows, since each packet
+        // waits for the slowest before it. The least delay rises instead, so the peak must stay.
+        let is_at_base = self.confirmed_delay() - self.base < EMPTY * self.jitter;
+        self.peak_jitter = if is_at_base { self.jitter } else { self.peak_jitter.max(self.jitter) };
+    }
+
+    /// Takes the round's delivery rate as a bandwidth sample.
+    pub fn on_round(&mut self, round: &Round) {
+        self.last_return_delay = self.return_delay;
+        self.recent_rates = [round.rate, self.recent_rates[0], self.recent_rates[1]];
+        if !round.app_limited || round.rate > self.bandwidth {
+            self.rounds += 1.0;
+            let weight = (round.duration / BANDWIDTH_MEMORY).max(1.0 / self.rounds).min(1.0);
+            self.bandwidth += weight * (round.rate - self.bandwidth);
+            // Keeps up with a window that doubles.
+            self.bandwidth = self.bandwidth.max(round.rate / 2.0);
+        }
+    }
+
+    /// The queue was empty at this delay.
+    pub fn set_base(&mut self, delay: Seconds) {
+        (self.base, self.peak_jitter) = (delay, self.jitter);
+    }
+
+    /// The next packets set the base, as on a new connection.
+    pub fn forget_base(&mut self) {
+        (self.base, self.delays) = (f64::INFINITY, [f64::NAN; 3]);
+    }
+
+    pub fn packet_size(&self) -> f64 {
+        self.packet_size
+    }
+
+    /// The smoothed round trip, and at least [`MIN_ROUND`].
+    pub fn round_time(&self) -> Seconds {
+        self.rtt.max(MIN_ROUND)
+    }
+
+    pub fn rtt(&self) -> Seconds {
+        self.rtt
+    }
+
+    pub fn base_rtt(&self) -> Seconds {
+        self.base_rtt
+    }
+
+    pub fn bandwidth(&self) -> BytesPerSecond {
+        self.bandwidth
+    }
+
+    pub fn base(&self) -> Seconds {
+        self.base
+    }
+
+    pub fn jitter(&self) -> Seconds {
+        self.jitter
+    }
+
+    /// Of the newest packet.
+    pub fn delay(&self) -> Seconds {
+        self.delays[0]
+    }
+
+    /// With the time that the packet waited for a receiver that is behind, which is a queue like another.
+    pub fn delay_with_backlog(&self, ack: &Ack) -> Seconds {
+        // An acknowledgment may also have waited for the next packet.
+        let usual = WAKE_UP + self.packet_size / self.bandwidth;
+        ack.one_way_delay() + (ack.held.as_secs_f64() - usual).max(0.0)
+    }
+
+    /// The greater of the last two delays, so that one lucky packet cannot set a minimum.
+    pub fn confirmed_delay(&self) -> Seconds {
+        self.delays[0].max(self.delays[1])
+    }
+
+    /// From the previous packet to the newest.
+    pub fn delay_change(&self) -> Seconds {
+        self.delays[0] - self.delays[1]
+    }
+
+    /// How far the delay on the return path has fallen since the last round.
+    pub fn return_delay_fall(&self) -> Seconds {
+        (self.last_return_delay - self.return_delay - self.tolerance()).max(0.0)
+    }
+
+    /// The queue to keep on a smooth link: q*.
+    pub fn target(&self) -> Seconds {
+        let scaled = self.target_scale * REFERENCE_TARGET * (REFERENCE_RATE / self.bandwidth).sqrt();
+        scaled.max(self.packet_size / self.bandwidth).max(MIN_TARGET)
+    }
+
+    /// The delay that is put down to jitter. Slight jitter gets none, so that flows which measure it
+    /// differently still aim for the same queue.
+    pub fn jitter_allowance(&self) -> Seconds {
+        (self.peak_jitter - self.target() / 2.0).max(0.0)
+    }
+
+    /// The queueing delay that a packet with this delay met.
+    pub fn queue(&self, delay: Seconds) -> Seconds {
+        (delay - self.base - self.jitter_allowance()).max(0.0)
+    }
+
+    pub fn is_empty(&self, delay: Seconds) -> bool {
+        self.queue(delay) < EMPTY * self.target()
+    }
+
+    /// Delays closer than this count as equal. On a slow link, packets of different sizes differ by more.
+    pub fn tolerance(&self) -> Seconds {
+        TOLERANCE.max(self.target() / 8.0) + self.jitter
+    }
+
+    /// Whether the queue is now too short for any buffer to overflow.
+    pub fn cannot_overflow(&self) -> bool {
+        self.is_empty(self.delay()) && self.delay() - self.base - self.peak_jitter < MIN_BUFFER
+    }
+
+    /// The highest of the last few bandwidth samples.
+    pub fn recent_peak(&self) -> BytesPerSecond {
+        self.recent_rates.into_iter().fold(0.0, f64::max)
+    }
+
+    /// Whether a short buffer could fill unseen.
+    pub fn hides_queue(&self) -> bool {
+        self.jitter > MIN_BUFFER
+    }
+
+    /// Whether the queue is now about as long as it has ever been.
+    pub fn is_full(&self) -> bool {
+        let longest = self.highest - self.base;
+        self.delay() - self.base > FULL * longest
+            && longest > MIN_BUFFER + self.peak_jitter.max(JITTER_EXTREME * self.jitter)
+    }
+}

@@ -1,0 +1,52 @@
+//! Detects a longer route: the delay steps up between two packets, faster than a queue can grow,
+//! and stays there while the window shrinks.
+
+use super::Seconds;
+use super::path::PathModel;
+use crate::Time;
+use crate::congestion::Ack;
+
+/// A queue grows by no more than this many times the time between two packets, unless the link is
+/// overloaded threefold.
+const MAX_QUEUE_SLOPE: f64 = 2.0;
+/// A step must be so many tolerances high.
+const MIN_STEP: f64 = 3.0;
+/// It must last for so many round trips, and at least this long.
+const STEP_ROUNDS: f64 = 3.0;
+const STEP_TIME: Seconds = 0.18;
+
+#[derive(Clone, Debug, Default)]
+pub struct RouteWatch {
+    last_sent_at: Time,
+    step: Option<Step>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Step {
+    at: Time,
+    size: Seconds,
+    /// The delay just after it, and the least since.
+    top: Seconds,
+    floor: Seconds,
+}
+
+impl RouteWatch {
+    /// Returns the new route's base delay, once there is one.
+    pub fn on_ack(&mut self, ack: &Ack, path: &PathModel) -> Option<Seconds> {
+        let apart = ack.sent_at.seconds_since(std::mem::replace(&mut self.last_sent_at, ack.sent_at));
+        let (delay, size, tolerance) = (path.delay(), path.delay_change(), path.tolerance());
+        let least = (MAX_QUEUE_SLOPE * apart).max(MIN_STEP * tolerance);
+        if size > self.step.map_or(least, |step| step.size.max(least)) {
+            self.step = Some(Step { at: ack.sent_at, size, top: delay, floor: delay });
+        }
+        // After a pause in the link, the delay falls again or goes on rising.
+        self.step.take_if(|step| {
+            delay < path.base() + step.size - tolerance || delay > step.top + tolerance + path.target()
+        });
+        let step = self.step.as_mut()?;
+        step.floor = step.floor.min(path.confirmed_delay());
+        let has_lasted = ack.sent_at.seconds_since(step.at) > STEP_TIME.max(STEP_ROUNDS * path.round_time());
+        let step = self.step.take_if(|_| has_lasted)?;
+        (step.floor < path.base() + step.size + tolerance).then_some(step.floor)
+    }
+}
