@@ -31,7 +31,7 @@ use self::reset::ResetDetector;
 use self::sender::Sender;
 use crate::config::{MAX_DSCP, MAX_WINDOW, MIN_WINDOW};
 use crate::congestion::Controller;
-use crate::crypto::{Entropy, Opener, PublicKey, ReplayWindow, Sealer, Session, has_fast_aes};
+use crate::crypto::{Entropy, Opener, PublicKey, ReplayWindow, Sealer, Session, fastest_suite};
 use crate::datagram::Route;
 use crate::recovery::{AckTracker, PacketNumbers};
 use crate::stream::{INITIAL_WINDOW, Reassembly, ReceiveMemory, ReceiveWindow};
@@ -97,7 +97,7 @@ pub(crate) fn parameters(config: &Config, id: ConnectionId) -> Parameters {
         credit: INITIAL_WINDOW.min(config.max_window),
         max_packet: config.max_packet_size as u64,
         idle_timeout: config.idle_timeout,
-        fast_aes: has_fast_aes(),
+        suite: fastest_suite(),
         reset_token: None,
     }
 }

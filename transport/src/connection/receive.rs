@@ -93,7 +93,7 @@ impl Connection {
                 Some(ack_every)
             }
             Payload::Control { ping } => {
-                for frame in Frames::new(self.inbound.opener.open_in_place(number, CONTROL_HEADER, packet)?) {
+                for frame in Frames::new(self.inbound.opener.open(number, CONTROL_HEADER, packet)?) {
                     let frame = frame.map_err(|Malformed| Fault::Violation("a malformed frame"))?;
                     self.take_frame(now, arrival, number, frame)?;
                 }
@@ -110,19 +110,10 @@ impl Connection {
     }
 
     fn take_segment(&mut self, number: u64, segment: Segment, packet: &mut [u8]) -> Result<(), Fault> {
-        let admitted = self.admit(segment);
-        let (opener, stream) = (&mut self.inbound.opener, &mut self.inbound.stream);
-        if admitted.is_ok()
-            && let Some(slot) = stream.unfilled_slot(segment)
-        {
-            opener.open_into(number, STREAM_HEADER, packet, slot)?;
-        } else {
-            // Authenticate first, or a forged header could close the connection as a violation.
-            let bytes = opener.open_in_place(number, STREAM_HEADER, packet)?;
-            admitted?;
-            stream.store(segment, bytes);
-        }
-        stream.commit(segment);
+        // Authenticate first, or a forged header could close the connection as a violation.
+        let bytes = self.inbound.opener.open(number, STREAM_HEADER, packet)?;
+        self.admit(segment)?;
+        self.inbound.stream.store(segment, bytes);
         Ok(())
     }
 

@@ -170,7 +170,7 @@ impl Outbound {
         frames.into_iter().for_each(|frame| frame.write(&mut writer));
         let len = size.max(writer.len() + TAG);
         writer.pad_to(len);
-        self.sealer.seal_in_place(number, CONTROL_HEADER, &mut buffer[..len]);
+        self.sealer.seal(number, CONTROL_HEADER, &mut buffer[..len]);
         (number, Transmit::single(route, len))
     }
 
@@ -179,24 +179,15 @@ impl Outbound {
         let count = burst.segment.packet_count(burst.payload);
         let first = self.numbers.take(count);
         let len = burst.segment.len + count * STREAM_OVERHEAD;
-        let mut unsealed: &[u8] = &[];
+        let mut read = source.reader(burst.segment.offset);
         for (index, packet) in buffer[..len].chunks_mut(burst.payload + STREAM_OVERHEAD).enumerate() {
             let (number, part) =
                 (first + index as u64, burst.segment.packets(index..index + 1, burst.payload));
             let ack_every = if index + 1 == count { burst.final_ack_every } else { burst.ack_every };
             let payload = Payload::Stream { offset: part.offset, last: part.last, ack_every };
             Header { to: self.peer_id, number, payload }.write(&mut Writer::new(packet));
-            if unsealed.len() < part.len {
-                unsealed = source.bytes_at(part.offset);
-            }
-            if let Some(plaintext) = unsealed.split_off(..part.len) {
-                self.sealer.seal_from(number, STREAM_HEADER, plaintext, packet);
-            } else {
-                // The packet straddles two writes.
-                source.gather(part.offset, &mut packet[STREAM_HEADER..][..part.len]);
-                self.sealer.seal_in_place(number, STREAM_HEADER, packet);
-                unsealed = &[];
-            }
+            read(&mut packet[STREAM_HEADER..][..part.len]);
+            self.sealer.seal(number, STREAM_HEADER, packet);
         }
         (first, len)
     }

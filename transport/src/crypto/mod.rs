@@ -1,6 +1,7 @@
-//! Keys, the handshake and packet protection. Every primitive comes from `snow` or `aws-lc-rs`.
+//! Keys, the handshake and packet protection. Every primitive comes from `snow`, `aws-lc-rs` or `aegis`.
 
 mod auth;
+mod cipher;
 mod cookie;
 mod entropy;
 mod keys;
@@ -15,12 +16,13 @@ mod serialize;
 mod truncate;
 
 pub use auth::Auth;
+pub(crate) use cipher::{Inauthentic, fastest_suite};
 pub(crate) use cookie::{CookieKey, rejection_digest};
 pub(crate) use entropy::Entropy;
 pub use keys::{Key, KeyError, KeyPair, PublicKey};
 pub(crate) use noise::{Initiator, Session, respond};
 #[cfg(test)]
 pub(crate) use protection::EPOCH_BITS;
-pub(crate) use protection::{Inauthentic, Opener, Sealer, has_fast_aes};
+pub(crate) use protection::{Opener, Sealer};
 pub(crate) use replay::ReplayWindow;
 pub(crate) use reset::{ResetKey, is_proven, reset_for};

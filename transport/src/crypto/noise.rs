@@ -8,7 +8,7 @@ use zeroize::Zeroize;
 
 use super::auth::Method;
 use super::primitives::Primitives;
-use super::protection::{Opener, Sealer, Suite};
+use super::protection::{Opener, Sealer};
 use super::secret::{KEY_LEN, Secret};
 use super::{Auth, Entropy, PublicKey};
 use crate::wire::{
@@ -128,7 +128,7 @@ fn session(state: &mut HandshakeState, own: Parameters, peer: Parameters) -> Ses
     split.zeroize();
     let (sending, receiving) =
         if state.is_initiator() { (from_client, from_listener) } else { (from_listener, from_client) };
-    let suite = if own.fast_aes && peer.fast_aes { Suite::Aes128Gcm } else { Suite::ChaCha20Poly1305 };
+    let suite = own.suite.min(peer.suite);
     let (sealer, opener) = (Sealer::new(suite, &sending), Opener::new(suite, &receiving));
     Session { sealer, opener, own, peer, peer_key: remote_key(state) }
 }

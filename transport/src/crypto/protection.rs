@@ -6,24 +6,18 @@
 
 use std::mem;
 
-use aws_lc_rs::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::hkdf::{HKDF_SHA256, KeyType, Prk};
 use zeroize::Zeroizing;
 
-use super::secret::{KEY_LEN, Secret};
-use crate::wire::TAG;
+use super::cipher::{Cipher, Inauthentic};
+use super::secret::Secret;
+use crate::wire::{Suite, TAG};
 
 /// Each key protects 2²² packets, half of AES-GCM's confidentiality limit (RFC 9001, section 6.6).
 pub(crate) const EPOCH_BITS: u32 = 22;
 /// ChaCha20-Poly1305's limit on forged packets, over all of a connection's keys (RFC 9001, section
-/// 6.6). AES-GCM's limit is higher.
+/// 6.6). The other suites' limits are higher.
 const INTEGRITY_LIMIT: u64 = 1 << 36;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Suite {
-    Aes128Gcm,
-    ChaCha20Poly1305,
-}
 
 pub(crate) struct Sealer {
     key: PacketKey,
@@ -40,18 +34,6 @@ pub(crate) struct Opener {
     forgeries: u64,
 }
 
-/// The packet is corrupt or forged. The output buffer holds garbage.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Inauthentic;
-
-pub(crate) fn has_fast_aes() -> bool {
-    cfg_select! {
-        any(target_arch = "x86", target_arch = "x86_64") => { std::arch::is_x86_feature_detected!("aes") }
-        target_arch = "aarch64" => { std::arch::is_aarch64_feature_detected!("aes") }
-        _ => { false }
-    }
-}
-
 impl Sealer {
     pub(super) fn new(suite: Suite, secret: &Secret) -> Self {
         let mut ratchet = Ratchet { suite, secret: secret.clone(), epoch: 0 };
@@ -59,35 +41,15 @@ impl Sealer {
     }
 
     /// Seals `packet`, which is a header of `header_len` bytes, the body, and room for the tag.
-    pub fn seal_in_place(&mut self, number: u64, header_len: usize, packet: &mut [u8]) {
-        let (header, body, tag) = parts(header_len, packet);
-        let key = self.key_for(number);
-        let sealed = key.cipher.seal_in_place_separate_tag(key.nonce(number), Aad::from(header), body);
-        tag.copy_from_slice(sealed.expect("a packet is within the cipher's limits").as_ref());
-    }
-
-    /// The same, but takes the body from `plaintext`.
-    pub fn seal_from(&mut self, number: u64, header_len: usize, plaintext: &[u8], packet: &mut [u8]) {
-        let (header, body, tag) = parts(header_len, packet);
-        let key = self.key_for(number);
-        let sealed = key.cipher.seal_out_of_place_scatter(
-            key.nonce(number),
-            Aad::from(header),
-            plaintext,
-            body,
-            &[],
-            tag,
-        );
-        sealed.expect("a packet is within the cipher's limits");
-    }
-
-    fn key_for(&mut self, number: u64) -> &PacketKey {
+    pub fn seal(&mut self, number: u64, header_len: usize, packet: &mut [u8]) {
         assert!(number >= self.next_number, "a nonce must never repeat");
         self.next_number = number + 1;
         while self.key.epoch < number >> EPOCH_BITS {
             self.key = self.ratchet.next_key();
         }
-        &self.key
+        let (header, rest) = packet.split_at_mut(header_len);
+        let (body, tag) = rest.split_last_chunk_mut::<TAG>().expect("a packet has room for its tag");
+        *tag = self.key.cipher.seal(number, header, body);
     }
 }
 
@@ -108,71 +70,29 @@ impl Opener {
     }
 
     /// Decrypts the body of `packet` in place, and returns it.
-    pub fn open_in_place<'a>(
+    pub fn open<'a>(
         &mut self,
         number: u64,
         header_len: usize,
         packet: &'a mut [u8],
     ) -> Result<&'a [u8], Inauthentic> {
-        let (header, sealed) = packet.split_at_mut(header_len);
-        self.open(number, |key| {
-            key.cipher.open_in_place(key.nonce(number), Aad::from(header), sealed).map(|body| &*body)
-        })
-    }
-
-    /// Decrypts the body of `packet` into `plaintext`, which has the body's length.
-    pub fn open_into(
-        &mut self,
-        number: u64,
-        header_len: usize,
-        packet: &[u8],
-        plaintext: &mut [u8],
-    ) -> Result<(), Inauthentic> {
-        let (header, sealed) = packet.split_at(header_len);
-        let (body, tag) = sealed.split_at(plaintext.len());
-        self.open(number, |key| {
-            key.cipher.open_separate_gather(key.nonce(number), Aad::from(header), body, tag, plaintext)
-        })
-    }
-
-    fn open<T, E>(
-        &mut self,
-        number: u64,
-        decrypt: impl FnOnce(&PacketKey) -> Result<T, E>,
-    ) -> Result<T, Inauthentic> {
         let epoch = number >> EPOCH_BITS;
         let key =
             [&self.current, &self.next].into_iter().chain(&self.previous).find(|key| key.epoch == epoch);
-        let Ok(opened) = decrypt(key.ok_or(Inauthentic)?) else {
-            self.forgeries += 1;
-            return Err(Inauthentic);
-        };
+        let (header, sealed) = packet.split_at_mut(header_len);
+        let opened = key.ok_or(Inauthentic)?.cipher.open(number, header, sealed);
+        let body = opened.inspect_err(|Inauthentic| self.forgeries += 1)?;
         if epoch == self.next.epoch {
             let next = mem::replace(&mut self.next, self.ratchet.next_key());
             self.previous = Some(mem::replace(&mut self.current, next));
         }
-        Ok(opened)
+        Ok(body)
     }
-}
-
-fn parts(header_len: usize, packet: &mut [u8]) -> (&[u8], &mut [u8], &mut [u8]) {
-    let (header, rest) = packet.split_at_mut(header_len);
-    let (body, tag) = rest.split_at_mut(rest.len() - TAG);
-    (header, body, tag)
 }
 
 struct PacketKey {
     epoch: u64,
-    cipher: LessSafeKey,
-    iv: Zeroizing<[u8; NONCE_LEN]>,
-}
-
-impl PacketKey {
-    fn nonce(&self, number: u64) -> Nonce {
-        let mut nonce = *self.iv;
-        nonce[NONCE_LEN - 8..].iter_mut().zip(number.to_be_bytes()).for_each(|(byte, mask)| *byte ^= mask);
-        Nonce::assume_unique_for_key(nonce)
-    }
+    cipher: Cipher,
 }
 
 /// Derives each epoch's key in turn. Earlier keys cannot be derived from its state.
@@ -184,15 +104,8 @@ struct Ratchet {
 
 impl Ratchet {
     fn next_key(&mut self) -> PacketKey {
-        let algorithm = match self.suite {
-            Suite::Aes128Gcm => &aead::AES_128_GCM,
-            Suite::ChaCha20Poly1305 => &aead::CHACHA20_POLY1305,
-        };
-        let key = self.expand::<KEY_LEN>(b"vx key");
-        let key =
-            UnboundKey::new(algorithm, &key[..algorithm.key_len()]).expect("the key has the cipher's length");
-        let packet_key =
-            PacketKey { epoch: self.epoch, cipher: LessSafeKey::new(key), iv: self.expand(b"vx iv") };
+        let cipher = Cipher::new(self.suite, &self.expand(b"vx key"), self.expand(b"vx iv"));
+        let packet_key = PacketKey { epoch: self.epoch, cipher };
         *self.secret = self.expand(b"vx next");
         self.epoch += 1;
         packet_key
@@ -218,6 +131,7 @@ impl KeyType for Length {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::crypto::secret::KEY_LEN;
 
     const EPOCH: u64 = 1 << EPOCH_BITS;
 
@@ -227,23 +141,23 @@ mod tests {
     }
 
     fn sealed(sealer: &mut Sealer, number: u64) -> Vec<u8> {
-        let mut packet = [&b"head"[..], &[0; 4 + TAG]].concat();
-        sealer.seal_from(number, 4, b"body", &mut packet);
+        let mut packet = [&b"headbody"[..], &[0; TAG]].concat();
+        sealer.seal(number, 4, &mut packet);
         packet
     }
 
     #[test]
     fn a_change_to_any_bit_is_noticed() {
-        for suite in [Suite::Aes128Gcm, Suite::ChaCha20Poly1305] {
+        for suite in [Suite::Aegis128L, Suite::Aes128Gcm, Suite::ChaCha20Poly1305] {
             let (mut sealer, mut opener) = pair(suite);
             let packet = sealed(&mut sealer, 5);
             for bit in 0..packet.len() * 8 {
                 let mut damaged = packet.clone();
                 damaged[bit / 8] ^= 1 << (bit % 8);
-                assert_eq!(opener.open_into(5, 4, &damaged, &mut [0; 4]), Err(Inauthentic));
+                assert_eq!(opener.open(5, 4, &mut damaged), Err(Inauthentic));
             }
-            assert_eq!(opener.open_in_place(6, 4, &mut packet.clone()), Err(Inauthentic));
-            assert_eq!(opener.open_in_place(5, 4, &mut packet.clone()), Ok(&b"body"[..]));
+            assert_eq!(opener.open(6, 4, &mut packet.clone()), Err(Inauthentic));
+            assert_eq!(opener.open(5, 4, &mut packet.clone()), Ok(&b"body"[..]));
         }
     }
 
@@ -253,7 +167,7 @@ mod tests {
         let packets = [0, EPOCH, 2 * EPOCH].map(|number| (number, sealed(&mut sealer, number)));
         let opens = [2, 1, 0, 2, 1, 0].map(|epoch| {
             let (number, packet) = &packets[epoch];
-            opener.open_into(*number, 4, packet, &mut [0; 4]).is_ok()
+            opener.open(*number, 4, &mut packet.clone()).is_ok()
         });
         assert_eq!(opens, [false, true, true, true, true, false]);
     }

@@ -197,7 +197,7 @@ impl Endpoint {
         let opener = &mut self.pending.get_mut(header.to)?.session.opener;
         let copy = scratch.get_mut(..packet.len())?;
         copy.copy_from_slice(packet);
-        opener.open_in_place(header.number, header.len(), copy).ok()?;
+        opener.open(header.number, header.len(), copy).ok()?;
 
         let Pending { session, route, since, .. } = self.pending.remove(header.to)?;
         self.accepted.insert(header.to);

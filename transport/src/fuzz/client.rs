@@ -131,7 +131,7 @@ impl TestClient {
         while let Some(transmit) = self.server.transmit(self.now, &mut self.buffer, MAX_BATCH_PACKETS) {
             for packet in self.buffer[..transmit.len].chunks_mut(transmit.stride) {
                 let (header, size) = (Header::parse(packet).unwrap(), packet.len());
-                let body = self.session.opener.open_in_place(header.number, header.len(), packet).unwrap();
+                let body = self.session.opener.open(header.number, header.len(), packet).unwrap();
                 let has_frames = matches!(header.payload, Payload::Control { .. }) && body[0] != 0;
                 assert!(size <= if has_frames { MIN_PACKET } else { MAX_PACKET });
                 captured.push(Captured {
@@ -161,6 +161,7 @@ pub fn seal(session: &mut Session, number: u64, payload: Payload, body: &[u8]) -
     let (header, mut packet) = (Header { to: session.peer.id, number, payload }, Vec::new());
     packet.resize(header.len() + body.len() + TAG, 0);
     header.write(&mut Writer::new(&mut packet));
-    session.sealer.seal_from(number, header.len(), body, &mut packet);
+    packet[header.len()..][..body.len()].copy_from_slice(body);
+    session.sealer.seal(number, header.len(), &mut packet);
     packet
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::client::{CLIENT_PORT, Captured, RTT, TestClient};
 use crate::congestion::ControllerSpec;
 use crate::units::Rate;
-use crate::wire::{CloseKind, Frame, MAX_PACKET, Payload};
+use crate::wire::{CloseKind, Frame, MAX_PACKET, Payload, Suite};
 use crate::{Auth, Config, Time};
 
 /// Small, so that short scripts can fill it.
@@ -102,7 +102,11 @@ impl Harness {
         let client = TestClient::connect(&config.controller(move || spec.build()), |parameters| {
             (parameters.credit, parameters.max_packet) = (credit, !script.number());
             parameters.idle_timeout = Duration::from_millis(!script.number());
-            parameters.fast_aes &= script.byte() < 0xf0;
+            parameters.suite = match script.byte() {
+                ..0xe0 => Suite::Aegis128L,
+                0xe0..0xf0 => Suite::Aes128Gcm,
+                0xf0.. => Suite::ChaCha20Poly1305,
+            };
         });
         let (captured, next_number, challenge, offset, ends, written, read, allowances) = Default::default();
         Self { client, captured, next_number, challenge, credit, offset, ends, written, read, allowances }

@@ -16,7 +16,7 @@ use crate::stream::ReceiveMemory;
 use crate::testing::ms;
 use crate::wire::{
     AckEvery, AckFrame, AckRanges, CloseKind, ConnectionId, Frame, Frames, Header, Hello, Parameters,
-    Payload, Refusal, Rejection, Reply, written,
+    Payload, Refusal, Rejection, Reply, Suite, written,
 };
 use crate::{Auth, Config, Key, KeyPair, Time};
 
@@ -39,20 +39,14 @@ fn recorded(name: &str, written: &[u8]) -> Vec<u8> {
     bytes(name)
 }
 
-fn parameters(id: ConnectionId, fast_aes: bool) -> Parameters {
-    Parameters {
-        id,
-        credit: 262_144,
-        max_packet: 8972,
-        idle_timeout: ms(30_000),
-        fast_aes,
-        reset_token: None,
-    }
+fn parameters(id: ConnectionId, suite: Suite) -> Parameters {
+    Parameters { id, credit: 262_144, max_packet: 8972, idle_timeout: ms(30_000), suite, reset_token: None }
 }
 
 /// The client's session and the listener's.
-fn handshake(name: &str, client: &Auth, listener: &Auth, fast_aes: bool) -> (Session, Session) {
-    let (client_parameters, listener_parameters) = (parameters(CLIENT, true), parameters(LISTENER, fast_aes));
+fn handshake(name: &str, client: &Auth, listener: &Auth, suites: [Suite; 2]) -> (Session, Session) {
+    let (client_parameters, listener_parameters) =
+        (parameters(CLIENT, suites[0]), parameters(LISTENER, suites[1]));
     let (mut initiator, noise) =
         Initiator::start(client, client_parameters, Entropy::Constant(0x44)).unwrap();
     let hello = Hello { from: CLIENT, version: 1, mode: client.mode(), cookie: [0; _], noise: &noise };
@@ -73,17 +67,14 @@ fn handshake(name: &str, client: &Auth, listener: &Auth, fast_aes: bool) -> (Ses
     (client_session, session)
 }
 
-fn check_connection(name: &str, client: Auth, listener: Auth, fast_aes: bool) {
-    let (mut client_session, mut session) = handshake(name, &client, &listener, fast_aes);
+fn check_connection(name: &str, client: Auth, listener: Auth, suites: [Suite; 2]) {
+    let (mut client_session, mut session) = handshake(name, &client, &listener, suites);
 
     let frames = bytes("frames");
     let control = seal(&mut session, 7, Payload::Control { ping: true }, &frames);
     let mut control = recorded(&format!("{name}.control"), &control);
     let header = Header::parse(&control).unwrap();
-    assert_eq!(
-        client_session.opener.open_in_place(header.number, header.len(), &mut control),
-        Ok(&frames[..])
-    );
+    assert_eq!(client_session.opener.open(header.number, header.len(), &mut control), Ok(&frames[..]));
 
     let (from, memory, entropy) =
         (arrival(Time::ZERO, CLIENT_PORT), ReceiveMemory::new(u64::MAX), Entropy::seeded(1));
@@ -103,14 +94,19 @@ fn check_connection(name: &str, client: Auth, listener: Auth, fast_aes: bool) {
 
 #[test]
 fn an_open_connection_with_chacha20() {
-    check_connection("open", Auth::open(), Auth::open(), false);
+    check_connection("open", Auth::open(), Auth::open(), [Suite::Aes128Gcm, Suite::ChaCha20Poly1305]);
+}
+
+#[test]
+fn an_open_connection_with_aegis() {
+    check_connection("aegis", Auth::open(), Auth::open(), [Suite::Aegis128L; 2]);
 }
 
 #[test]
 fn a_shared_key_with_aes() {
     let key: Key = text("shared-key").parse().unwrap();
     assert_eq!(*key.to_text(), text("shared-key"));
-    check_connection("shared", key.clone().into(), key.into(), true);
+    check_connection("shared", key.clone().into(), key.into(), [Suite::Aes128Gcm; 2]);
 }
 
 #[test]
@@ -120,7 +116,12 @@ fn key_pairs_with_aes() {
     assert_eq!(listener.public().to_string(), text("listener-public"));
     let allowed = client.public();
     let client = Auth::client(client, listener.public());
-    check_connection("pairs", client, Auth::listener(listener, move |key| *key == allowed), true);
+    check_connection(
+        "pairs",
+        client,
+        Auth::listener(listener, move |key| *key == allowed),
+        [Suite::Aes128Gcm; 2],
+    );
 }
 
 #[test]
@@ -145,7 +146,7 @@ fn rejections() {
 fn stateless_resets() {
     let shared = Auth::from(text("shared-key").parse::<Key>().unwrap());
     let route = Route { remote: "198.51.100.2:40000".parse().unwrap(), local: "192.0.2.1".parse().ok() };
-    let own = parameters(LISTENER, true);
+    let own = parameters(LISTENER, Suite::Aes128Gcm);
     let with_token = Parameters { reset_token: ResetKey::new(&shared, 5301).token(LISTENER, route), ..own };
     let [without, with] = [own, with_token].map(|parameters| written(|writer| parameters.write(writer)));
     recorded("shared.reset-token", with.strip_prefix(&without[..]).unwrap());

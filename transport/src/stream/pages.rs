@@ -3,7 +3,6 @@
 //! Memory therefore never exceeds the window, however a peer fragments the stream.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
 use bytes::{Bytes, BytesMut};
 
@@ -11,8 +10,9 @@ use crate::quota::Quota;
 
 /// About one GRO batch: what a reader gets at a time, and the unit of allocation.
 const PAGE: u64 = 64 << 10;
-/// Enough to cover what is read between two turns of the driver.
-const MAX_SPARE: usize = 32;
+/// Enough for a reader that passes a few megabytes to another thread. The allocator would return
+/// freed pages to the system, and take a page fault for every 4 KiB of the next ones.
+const MAX_SPARE: usize = 128;
 /// With more streams than this, spare pages leave the CPU cache before they are reused. It is then
 /// faster to free them, since the allocator hands out what another stream has just freed.
 const FEW_STREAMS: u64 = 8;
@@ -42,28 +42,17 @@ impl Pages {
         &self.memory
     }
 
-    /// The storage for `range`, if it lies in one page that exists already.
-    pub fn slot(&mut self, range: &Range<u64>) -> Option<&mut [u8]> {
-        let page_start = range.start - range.start % PAGE;
-        if range.end > page_start + PAGE {
-            return None;
-        }
-        let (index, origin) = (self.index(range.start), page_start.max(self.start));
-        let page = self.live.get_mut(index)?.as_mut()?;
-        let within = (range.start - origin) as usize..(range.end - origin) as usize;
-        if page.len() < within.end {
-            page.resize(within.end, 0);
-        }
-        Some(&mut page[within])
-    }
-
     pub fn write(&mut self, mut offset: u64, mut bytes: &[u8]) {
         while !bytes.is_empty() {
             let (piece, rest) = bytes.split_at(bytes.len().min((PAGE - offset % PAGE) as usize));
-            let range = offset..offset + piece.len() as u64;
-            self.create(self.index(offset));
-            self.slot(&range).expect("the piece lies in the page just created").copy_from_slice(piece);
-            (offset, bytes) = (range.end, rest);
+            let within = (offset % PAGE).min(offset - self.start) as usize;
+            let page = self.page(self.index(offset));
+            // Only gaps are zeroed: bytes that arrive in order are appended.
+            page.resize(within.max(page.len()), 0);
+            let (inside, beyond) = piece.split_at(piece.len().min(page.len() - within));
+            page[within..][..inside.len()].copy_from_slice(inside);
+            page.extend_from_slice(beyond);
+            (offset, bytes) = (offset + piece.len() as u64, rest);
         }
     }
 
@@ -96,25 +85,18 @@ impl Pages {
         (offset / PAGE - self.start / PAGE) as usize
     }
 
-    fn create(&mut self, index: usize) {
+    fn page(&mut self, index: usize) -> &mut BytesMut {
         if self.live.len() <= index {
             self.live.resize(index + 1, None);
         }
-        if self.live[index].is_none() {
-            // The newest spare page is the likeliest to be in the cache, and the oldest to be free.
-            let is_free = |page: &mut BytesMut| page.try_reclaim(PAGE as usize);
-            let reused = self.spare.pop_back_if(is_free).or_else(|| self.spare.pop_front_if(is_free));
-            let mut page = reused.unwrap_or_else(|| {
+        self.live[index].get_or_insert_with(|| {
+            // The newest of those that the reader has dropped is the likeliest to be in the cache.
+            let free = self.spare.iter_mut().rposition(|page| page.try_reclaim(PAGE as usize));
+            free.and_then(|index| self.spare.remove(index)).unwrap_or_else(|| {
                 self.memory.take(PAGE);
                 BytesMut::with_capacity(PAGE as usize)
-            });
-            // A stream that needs a second page is likely to fill it, and one large memset is
-            // cheaper than one for each packet.
-            if index > 0 {
-                page.resize(PAGE as usize, 0);
-            }
-            self.live[index] = Some(page);
-        }
+            })
+        })
     }
 
     fn keep_spare(&mut self, count: usize) {

@@ -64,21 +64,10 @@ impl Reassembly {
         segment.len == 0 || span(segment).end <= self.arrived.first_gap()
     }
 
-    /// Where to decrypt a segment so that it need not be copied. The slot holds no data yet, so a
-    /// forged packet overwrites nothing. No page is allocated for one either.
-    pub fn unfilled_slot(&mut self, segment: Segment) -> Option<&mut [u8]> {
-        let range = span(segment);
-        if range.is_empty() || self.arrived.overlaps(&range) { None } else { self.pages.slot(&range) }
-    }
-
-    /// Copies in a segment that had no unfilled slot.
+    /// Copies in a segment that fits.
     pub fn store(&mut self, segment: Segment, bytes: &[u8]) {
         let known = self.arrived.first_gap().saturating_sub(segment.offset).min(bytes.len() as u64);
         self.pages.write(segment.offset + known, &bytes[known as usize..]);
-    }
-
-    /// Records a segment that fits, once its bytes are in place.
-    pub fn commit(&mut self, segment: Segment) {
         let new = self.arrived.insert(span(segment));
         self.bytes_received += new;
         self.bytes_received_twice += segment.len as u64 - new;
@@ -160,11 +149,7 @@ mod tests {
         let segment = Segment { offset: offset as u64, len: bytes.len(), last };
         let placement = stream.place(segment);
         if placement == Placement::Fits {
-            match stream.unfilled_slot(segment) {
-                Some(slot) => slot.copy_from_slice(bytes),
-                None => stream.store(segment, bytes),
-            }
-            stream.commit(segment);
+            stream.store(segment, bytes);
         }
         placement
     }

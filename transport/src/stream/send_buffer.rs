@@ -99,17 +99,18 @@ impl SendBuffer {
         segment
     }
 
-    /// As many unacknowledged bytes from `offset` on as lie together in memory.
-    pub fn bytes_at(&self, offset: u64) -> &[u8] {
-        self.chunks.at(offset)
-    }
-
-    pub fn gather(&self, mut offset: u64, mut into: &mut [u8]) {
-        while !into.is_empty() {
-            let bytes = self.chunks.at(offset);
-            let (filled, rest) = into.split_at_mut(bytes.len().min(into.len()));
-            filled.copy_from_slice(&bytes[..filled.len()]);
-            (offset, into) = (offset + filled.len() as u64, rest);
+    /// Each call fills its argument with the next unacknowledged bytes, from `offset` on.
+    pub fn reader(&self, mut offset: u64) -> impl FnMut(&mut [u8]) {
+        let mut chunk: &[u8] = &[];
+        move |mut into| {
+            while !into.is_empty() {
+                if chunk.is_empty() {
+                    chunk = self.chunks.at(offset);
+                }
+                let (filled, rest) = into.split_at_mut(chunk.len().min(into.len()));
+                filled.copy_from_slice(&chunk[..filled.len()]);
+                (offset, chunk, into) = (offset + filled.len() as u64, &chunk[filled.len()..], rest);
+            }
         }
     }
 
@@ -252,8 +253,8 @@ mod tests {
         buffer.share(Bytes::copy_from_slice(&stream[150_000..150_010]));
         buffer.copy(&stream[150_010..]);
         let mut gathered = vec![0; stream.len() - 5];
-        buffer.gather(5, &mut gathered);
+        gathered.chunks_mut(1436).for_each(buffer.reader(5));
         assert_eq!(gathered, stream[5..]);
-        assert_eq!(buffer.bytes_at(70_000).as_ptr(), shared.as_ptr());
+        assert_eq!(buffer.chunks.at(70_000).as_ptr(), shared.as_ptr());
     }
 }

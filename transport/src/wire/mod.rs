@@ -21,5 +21,5 @@ pub(crate) use header::{
     AckEvery, CONTROL_HEADER, ConnectionId, Header, Payload, STREAM_HEADER, destination_id,
 };
 pub(crate) use kind::{is_sealed, is_vx};
-pub(crate) use parameters::Parameters;
+pub(crate) use parameters::{Parameters, Suite};
 pub(crate) use reset::{Reset, ResetToken};

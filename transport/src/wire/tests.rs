@@ -79,11 +79,12 @@ proptest! {
     }
 
     #[test]
-    fn parameters_survive_beside_unknown_ones(id: [u8; 4], fields in [number(62), number(62), number(62)], fast_aes: bool) {
+    fn parameters_survive_beside_unknown_ones(id: [u8; 4], fields in [number(62), number(62), number(62)], suite in 0..3usize) {
+        let suite = [Suite::ChaCha20Poly1305, Suite::Aes128Gcm, Suite::Aegis128L][suite];
         let [credit, max_packet, millis] = fields;
         let idle_timeout = Duration::from_millis(millis);
         let reset_token = (credit % 2 == 0).then_some([id[0]; 16]);
-        let parameters = Parameters { id: ConnectionId(id), credit, max_packet, idle_timeout, fast_aes, reset_token };
+        let parameters = Parameters { id: ConnectionId(id), credit, max_packet, idle_timeout, suite, reset_token };
         let bytes = written(|writer| {
             writer.record(900, |body| body.bytes(b"from a later release"));
             parameters.write(writer);
