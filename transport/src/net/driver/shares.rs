@@ -19,8 +19,11 @@ const BUFFER_OVERHEAD: f64 = 832.0;
 const USABLE: f64 = 0.75;
 /// A sender may have this much in flight whatever its share.
 const MIN_FLIGHT: u64 = 2 * MAX_BATCH as u64;
-/// Large enough that pausing and resuming cost little beside the data.
-const MAX_QUANTUM: u64 = 4 * MAX_BATCH as u64;
+/// Each turn begins with a cold cache, so turns are as long as they can be while every sender still
+/// gets one in this time.
+const ROUND: Duration = Duration::from_millis(400);
+/// Turns outside these bounds would cost much more, or save little.
+const QUANTUM: (u64, u64) = (MAX_BATCH as u64, 16 * MAX_BATCH as u64);
 /// A new connection may send this much before its first pause.
 const FIRST_QUANTUM: u64 = 16 << 10;
 /// How many senders may have been resumed and not yet heard from. They get half the buffer.
@@ -34,8 +37,6 @@ const TURN_TIMEOUT: Duration = Duration::from_millis(20);
 pub(super) struct Shares {
     /// The usable part of the buffer, in bytes.
     buffer: f64,
-    quantum: u64,
-    max_resumed: usize,
     period_began: Time,
     current: Traffic,
     previous: Traffic,
@@ -73,18 +74,14 @@ impl Usage {
 
 impl Shares {
     pub fn new(buffer: usize) -> Self {
-        let buffer = USABLE * buffer as f64;
-        let for_turns = buffer as u64 / 2;
-        let max_resumed = (for_turns / MAX_QUANTUM).clamp(TURNS.0, TURNS.1);
-        let quantum = (for_turns / max_resumed).clamp(FIRST_QUANTUM, MAX_QUANTUM);
-        Self { buffer, quantum, max_resumed: max_resumed as usize, ..Self::default() }
+        Self { buffer: USABLE * buffer as f64, ..Self::default() }
     }
 
     /// Counts a batch of `len` bytes, and returns the share of its connection.
     pub fn on_batch(&mut self, now: Time, usage: &mut Usage, len: usize, min_rtt: Duration) -> u64 {
         self.count(now, usage, len as f64);
         self.resumed.retain(|&(_, id)| id != usage.id);
-        let traffic = if self.previous.bytes > self.current.bytes { self.previous } else { self.current };
+        let traffic = self.traffic();
         let share = (self.buffer * traffic.payload_fraction() / traffic.senders()).ceil() as u64;
         let is_crowded =
             (share < MIN_FLIGHT && traffic.senders() > TURNS.0 as f64) || !self.paused.is_empty();
@@ -105,13 +102,28 @@ impl Shares {
     /// The next connection to [`resume`](Self::resume), if one is due.
     pub fn next_due(&mut self, now: Time) -> Option<ConnectionId> {
         while self.resumed.pop_front_if(|(timeout, _)| *timeout <= now).is_some() {}
-        self.paused.pop_front_if(|_| self.resumed.len() < self.max_resumed)
+        let most = (self.room_for_turns() / self.quantum()).clamp(TURNS.0, TURNS.1);
+        self.paused.pop_front_if(|_| self.resumed.len() < most as usize)
     }
 
     /// Returns the connection's new share.
     pub fn resume(&mut self, now: Time, usage: &mut Usage) -> u64 {
         self.resumed.push_back((now + TURN_TIMEOUT, usage.id));
-        *usage.quantum.insert(self.quantum)
+        *usage.quantum.insert(self.quantum())
+    }
+
+    fn quantum(&self) -> u64 {
+        let in_round = self.traffic().bytes * ROUND.div_duration_f64(PERIOD);
+        let wanted = (in_round as u64 / (self.paused.len() as u64 + 1)).clamp(QUANTUM.0, QUANTUM.1);
+        wanted.min(self.room_for_turns() / TURNS.0).max(FIRST_QUANTUM)
+    }
+
+    fn room_for_turns(&self) -> u64 {
+        self.buffer as u64 / 2
+    }
+
+    fn traffic(&self) -> Traffic {
+        if self.previous.bytes > self.current.bytes { self.previous } else { self.current }
     }
 
     fn count(&mut self, now: Time, usage: &mut Usage, len: f64) {
@@ -178,20 +190,24 @@ mod tests {
 
     #[test]
     fn a_crowd_takes_equal_turns_and_never_has_more_in_flight_than_the_socket_holds() {
-        for buffer in [416 << 10, BUFFER] {
+        for (buffer, micros_per_batch) in [(416 << 10, 40), (BUFFER, 40), (BUFFER, 300)] {
             let (mut shares, mut crowd) = (Shares::new(buffer), connections(1000));
-            (0..2).for_each(|_| drop(round(&mut shares, &mut crowd, MAX_BATCH, NEAR)));
-            let (mut socket, mut batches) = (VecDeque::new(), [0u32; 1000]);
-            for now in (0..40_000).map(|step| at_ms(1) + step * Duration::from_micros(40)) {
+            (0..2).for_each(|_| drop(round(&mut shares, &mut crowd, MAX_BATCH / 4, NEAR)));
+            let (mut socket, mut batches, mut heard) = (VecDeque::new(), [0u32; 1000], [at_ms(1); 1000]);
+            for now in (0..200_000).map(|step| at_ms(1) + step * Duration::from_micros(micros_per_batch)) {
                 for index in resume_due(&mut shares, &mut crowd, now) {
-                    socket.extend(vec![index; shares.quantum.div_ceil(MAX_BATCH as u64) as usize]);
+                    socket.extend(vec![
+                        index;
+                        crowd[index].quantum.unwrap().div_ceil(MAX_BATCH as u64) as usize
+                    ]);
                 }
                 assert!(socket.len() * MAX_BATCH <= buffer);
                 let index = socket.pop_front().expect("the socket is never idle");
                 shares.on_batch(now, &mut crowd[index], MAX_BATCH, NEAR);
+                assert!(now - std::mem::replace(&mut heard[index], now) < ms(1000));
                 batches[index] += 1;
             }
-            assert!(batches.iter().all(|count| (36..=44).contains(count)), "{batches:?}");
+            assert!(batches.iter().all(|count| (180..=220).contains(count)), "{batches:?}");
         }
     }
 
