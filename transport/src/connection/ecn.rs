@@ -76,7 +76,7 @@ impl EcnValidator {
 
     pub fn set_enabled(&mut self, enabled: bool) {
         if !enabled || self.state == State::Disabled {
-            (self.state, self.tests_marked_since) = (Self::new(enabled).state, None);
+            self.start_over(Self::new(enabled).state);
         }
     }
 
@@ -86,7 +86,7 @@ impl EcnValidator {
 
     pub fn on_new_path(&mut self) {
         if self.state != State::Disabled {
-            (self.state, self.tests_marked_since) = (State::Untested(Time::ZERO), None);
+            self.start_over(State::Untested(Time::ZERO));
         }
     }
 
@@ -173,6 +173,10 @@ impl EcnValidator {
 
     fn fail(&mut self, now: Time, reason: &str) {
         tracing::info!(reason, "ECN validation failed; sending without ECN");
-        (self.state, self.tests_marked_since) = (State::Untested(now + RETEST_AFTER), None);
+        self.start_over(State::Untested(now + RETEST_AFTER));
+    }
+
+    fn start_over(&mut self, state: State) {
+        (self.state, self.tests_marked_since) = (state, None);
     }
 }
