@@ -36,7 +36,7 @@ fn starting_on_a_long_fast_path_costs_under_nine_round_trips() {
 }
 
 #[test]
-#[ignore = "missed: 1.4% of loss is taken for random"]
+#[ignore = "missed: 94.4% used"]
 fn overflowing_four_packets_at_start_up_is_not_taken_for_random_loss() {
     let mut bench = Bench::new("rate=5M,rtt=20ms,buffer=0.5bdp");
     let sender = bench.steady(0.0);
@@ -50,6 +50,7 @@ fn overflowing_four_packets_at_start_up_is_not_taken_for_random_loss() {
 #[test]
 fn random_loss_costs_only_itself() {
     alone("rate=50M,rtt=40ms,loss=5%", 3.0, 20.0).assert_full_and_short(0.95 * 0.95, 6.0);
+    alone("rate=50M,rtt=60ms,loss=10%", 3.0, 20.0).assert_full_and_short(0.95 * 0.9, 6.0);
     alone("rate=50M,rtt=40ms,4s:loss=3%", 4.0, 20.0).assert_full_and_short(0.95 * 0.97, 6.0);
     alone("rate=50M,rtt=40ms,loss=1%,loss_burst=8", 3.0, 20.0).assert_full_and_short(0.9 * 0.99, 6.0);
 }
@@ -131,7 +132,7 @@ fn a_queue_on_the_way_back_is_not_ours() {
 }
 
 #[test]
-#[ignore = "missed: 11 ms"]
+#[ignore = "missed: 13 ms"]
 fn a_queue_on_the_way_back_adds_none_forward() {
     beside_cubic_on_the_way_back().assert_full_and_short(0.95, 5.0);
 }
@@ -142,5 +143,16 @@ fn it_is_back_within_3_s_or_15_round_trips_of_an_outage() {
         let link = format!("rate=50M,rtt={rtt}ms,8s:down=true,13s:down=false");
         let used = alone(&link, 13.0 + allowed, 13.3 + allowed).used;
         assert!(used >= 0.9, "{used} at {rtt} ms");
+    }
+}
+
+#[test]
+fn a_handover_to_a_longer_route_with_jitter_is_no_rival() {
+    let link =
+        "rate=100M,rtt=30ms,buffer=150ms,jitter=5ms,loss=0.4%,5s:down=true,5s:rtt=65ms,5080ms:down=false";
+    for seed in 1..=8 {
+        let mut bench = Bench::seeded(seed, link);
+        bench.steady(0.0);
+        bench.measure(6.0, 12.0).assert_full_and_short(0.88, 30.0);
     }
 }

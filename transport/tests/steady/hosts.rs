@@ -90,7 +90,7 @@ fn a_receiver_that_is_slow_to_wake_is_not_taken_for_a_queue() {
 }
 
 #[test]
-#[ignore = "missed: 2.2 ms"]
+#[ignore = "missed: 2.1 ms"]
 fn slow_wake_ups_add_little_queue() {
     slow_wake_ups().assert_full_and_short(0.9, 2.0);
 }

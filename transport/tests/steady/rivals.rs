@@ -37,6 +37,17 @@ fn it_holds_a_fair_share_against_cubic_on_slow_or_short_paths() {
     }
 }
 
+/// No queue shows the rival here, so the ceiling has to make room for it.
+#[test]
+fn it_yields_to_cubic_in_a_buffer_of_1_ms() {
+    for seed in 1..=3 {
+        let mut bench = Bench::seeded(seed, "rate=100M,rtt=40ms,buffer=1ms");
+        let flows = [bench.steady(0.0), cubic(&mut bench, 0.0, 99.0)];
+        let share = bench.measure(10.0, 30.0).share(&flows);
+        assert!((0.25..=0.7).contains(&share), "{share:.2} with seed {seed}");
+    }
+}
+
 /// A link that pauses for a fifth of the time.
 fn pausing_link(name: &str) -> String {
     let (mut rng, mut trace, mut now) = (fastrand::Rng::with_seed(1), String::new(), 0);
@@ -51,7 +62,6 @@ fn pausing_link(name: &str) -> String {
 }
 
 #[test]
-#[ignore = "missed: a share of 24%"]
 fn pauses_do_not_hide_a_rival() {
     let link = pausing_link("pauses-with-rival");
     for (ours, theirs) in [(0.0, 4.0), (4.0, 0.0)] {

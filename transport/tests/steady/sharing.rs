@@ -22,7 +22,7 @@ fn flows_at_10_and_200_ms_share_whichever_comes_first() {
 }
 
 #[test]
-#[ignore = "missed: Jain's index is 0.88"]
+#[ignore = "missed: Jain's index is 0.89"]
 fn a_short_path_that_joins_a_long_one_does_not_swing_against_it() {
     for seed in 1..=8 {
         let mut bench = Bench::seeded(seed, "rate=100M,rtt=10ms,buffer=200ms");
@@ -54,8 +54,18 @@ fn a_hundred_flows_that_start_at_once_share_fairly() {
     }
 }
 
+/// Their first losses are a full buffer's, and must not be learned as random.
 #[test]
-#[ignore = "missed: 93.3% used"]
+fn three_hundred_flows_share_fairly() {
+    for seed in 1..=3 {
+        let mut bench = Bench::seeded(seed, "rate=100M,rtt=30ms,buffer=100ms");
+        let flows: Vec<_> = (0..300).map(|index| bench.steady(0.03 * f64::from(index))).collect();
+        bench.measure(20.0, 35.0).assert_fair(&flows, 0.9);
+    }
+}
+
+#[test]
+#[ignore = "missed: 92.7% used"]
 fn flows_in_a_shallow_buffer_do_not_take_each_others_losses_for_random() {
     let mut bench = Bench::new("rate=100M,rtt=50ms,buffer=2ms");
     let flows = [0.0; 8].map(|start| bench.steady(start));

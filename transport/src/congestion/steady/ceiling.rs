@@ -58,11 +58,16 @@ impl Ceiling {
         let longest = linear_period.clamp(MIN_FULL_PERIOD / round, MAX_FULL_PERIOD / round);
         let is_marked = ack.marked_packets > 0;
         let cut = (if is_marked { MARK_CUT } else { CUT } / packets.sqrt()).clamp(MIN_CUT, MAX_CUT);
+        // A plateau that falls means that another flow is growing. Give up as much again, as in CUBIC's
+        // fast convergence (RFC 9438, section 4.7).
+        let last_plateau =
+            earlier.as_ref().filter(|earlier| earlier.has_aged()).map(|earlier| earlier.plateau);
+        let yielded = last_plateau.map_or(0.0, |last| (last - plateau).clamp(0.0, cut * plateau));
         // Drops end as soon as the rate falls, but marks go on until the queue has drained.
         let drain = if is_marked { (path.delay() - path.base()) / cut } else { 0.0 };
         Self {
             recovery_end: ack.now + Duration::from_secs_f64(drain.min(round).max(0.0)),
-            plateau,
+            plateau: plateau - yielded,
             is_first: earlier.is_none(),
             cut,
             linear_period,
@@ -71,9 +76,13 @@ impl Ceiling {
         }
     }
 
-    /// The period backs off only if at least a round has passed since the last cut.
+    /// Whether a round has passed since the cut. Congestion before that shows only that it was too small.
+    fn has_aged(&self) -> bool {
+        self.age >= 1.0
+    }
+
     fn next_period(&self) -> f64 {
-        if self.age < 1.0 { self.period } else { BACKOFF * self.period }
+        if self.has_aged() { BACKOFF * self.period } else { self.period }
     }
 
     /// Returns the ceiling that is now in force.

@@ -10,8 +10,6 @@ use crate::congestion::window::MIN_PACKETS;
 /// One slow start wins back the share that was yielded. It ends once it has added this part of the
 /// round trip to the queue, so that it does little harm if there is no rival after all.
 const SLOW_START_QUEUE: f64 = 0.4;
-/// Slower than doubling, since the queue is seen a round late.
-const SLOW_START_GROWTH: f64 = 0.6;
 
 #[derive(Clone, Debug)]
 pub struct Competitive {
@@ -23,20 +21,23 @@ pub struct Competitive {
 }
 
 impl Competitive {
-    pub fn new(now: Time, path: &PathModel) -> Self {
-        let slow_start_until = Some(path.delay() + SLOW_START_QUEUE * path.rtt());
+    pub fn new(now: Time) -> Self {
+        let slow_start_until = Some(f64::INFINITY);
         Self { curve: CubicCurve::default(), slow_start_until, last_ack: now, recovery_start: now }
     }
 
     /// Returns the next window.
     pub fn on_ack(&mut self, window: f64, ack: &Ack, path: &PathModel) -> f64 {
         let elapsed = ack.now - std::mem::replace(&mut self.last_ack, ack.now);
-        self.slow_start_until.take_if(|until| path.delay() > *until);
+        // The limit follows a queue that drains, or slow start would fill all that others have freed.
+        let limit =
+            self.slow_start_until.map(|until| until.min(path.delay() + SLOW_START_QUEUE * path.rtt()));
+        self.slow_start_until = limit.filter(|&limit| path.delay() <= limit);
         let (acked, size) = (ack.bytes as f64, path.packet_size());
         if ack.app_limited || ack.sent_at < self.recovery_start {
             window
         } else if self.slow_start_until.is_some() {
-            window + SLOW_START_GROWTH * acked
+            window + acked
         } else {
             size * self.curve.grow(window / size, acked / size, elapsed, ack.smoothed_rtt)
         }

@@ -18,11 +18,11 @@ const GAMMA: f64 = 0.5;
 const RESPONSE_TIME: Seconds = 0.2;
 /// The headroom settles where the queue is empty for this part of the time.
 const EMPTY_SHARE: f64 = 0.12;
+/// A queue within the jitter allowance seems empty. That adds this much for an allowance of one target.
+const HIDDEN_SHARE: f64 = 0.4;
 const HEADROOM_GAIN: f64 = 0.5;
 /// It raises the target to at most the base round trip, or this if that is more.
 const MAX_TARGET: Seconds = 0.04;
-/// Growth into an empty queue starts at this part of the window a round, at most.
-const FIRST_GROWTH: f64 = 0.06;
 /// The window limited the sender only if more than this part of it was in flight.
 const USED: f64 = 0.95;
 /// Pacing stays above the window's own rate, so that the window rules (RFC 9002, section 7.7).
@@ -69,14 +69,14 @@ impl Law {
         let excess = match round.empty_share {
             _ if has_ceiling => -EMPTY_SHARE,
             _ if round.was_all_empty() => 0.0,
-            share => share - EMPTY_SHARE,
+            share => share - EMPTY_SHARE - HIDDEN_SHARE * path.jitter_allowance() / self.target(path),
         };
         let most = path.base_rtt().max(MAX_TARGET) / path.target();
         self.headroom = (self.headroom * (HEADROOM_GAIN * excess).exp()).min(most).max(1.0);
-        let least_growth = FIRST_GROWTH.min(self.target(path) / path.round_time());
         let was_the_limit = round.max_in_flight > USED * round.window_when_sent;
         let room = if was_the_limit { round.empty_share } else { 0.0 };
-        self.growth = (self.growth * 2.0 * room).clamp(least_growth, 1.0);
+        // Growth starts at what would refill the target in one round.
+        self.growth = (self.growth * 2.0 * room).max(self.target(path) / path.round_time()).min(1.0);
 
         let alpha = self.target(path) * path.bandwidth();
         let goal = round.window_when_sent * (1.0 - round.queue / round.duration).max(0.0) + alpha;

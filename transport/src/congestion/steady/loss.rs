@@ -4,19 +4,22 @@
 //! test then finds any excess over it.
 
 use super::path::PathModel;
+use crate::congestion::window::RFC_INITIAL_PACKETS;
 
 /// The initial estimate of random loss is one packet in this many.
 const PRIOR_PACKETS: f64 = 20.0;
-/// The estimate averages over this many packets or this many rounds, whichever is more.
+/// The estimate averages over this many packets.
 const MEMORY_PACKETS: f64 = 4000.0;
-const MEMORY_ROUNDS: f64 = 16.0;
 /// The test is between the random rate p and a rate of 2p plus this.
 const EXCESS: f64 = 0.01;
 /// The logarithm of the likelihood ratio at which it finds congestion.
 const THRESHOLD: f64 = 10.0;
 /// A packet is declared lost this part of a round trip after its successors arrive (RFC 9002).
 const DETECTION_DELAY: f64 = 0.125;
-/// Loss above this rate is always congestion.
+/// Keeps the test's logarithm finite.
+const MIN_RANDOM: f64 = 1e-5;
+/// Loss above this rate is always congestion. Below the initial window the limit shrinks with the
+/// window, since a crowd in a full buffer has such windows and loses this much.
 const MAX_RANDOM: f64 = 0.1;
 /// A policer drops without queueing, so its drops look random. After this many congestion events with
 /// no standing queue, the random rate is capped lower.
@@ -53,7 +56,7 @@ impl LossModel {
 
     /// The share of packets that the path loses whatever is sent.
     pub fn random_rate(&self) -> f64 {
-        (self.random.lost / self.random.packets).clamp(1e-5, 0.5)
+        (self.random.lost / self.random.packets).min(0.5)
     }
 
     pub fn newly_lost(&self) -> f64 {
@@ -84,19 +87,20 @@ impl LossModel {
         self.round = Count { lost: self.round.lost + lost, packets: self.round.packets + acked + lost };
 
         let is_trusted = self.events_without_queue < EVENTS_WITHOUT_QUEUE;
+        let window = path.bandwidth() * path.round_time() / path.packet_size();
         let most = match (is_trusted, path.hides_queue()) {
-            (true, _) => MAX_RANDOM,
+            (true, _) => MAX_RANDOM * (window / RFC_INITIAL_PACKETS).min(1.0),
             (false, true) => MAX_RANDOM_WITH_JITTER,
             (false, false) => MAX_RANDOM_WITHOUT_QUEUE,
         };
-        let random = self.random_rate().min(most);
+        let random = self.random_rate().min(most).max(MIN_RANDOM);
         let congested = 2.0 * random + EXCESS;
         let weight = (congested / random).ln();
         let tolerated = (congested - random) / weight;
         let burst = if is_trusted { (self.scatter / self.random.lost.max(1.0)).max(1.0) } else { 1.0 };
         let limit = THRESHOLD * burst / weight;
         // Losses are detected late, so after the rate falls they belong to more packets than are now acknowledged.
-        let credit = random * DETECTION_DELAY * path.bandwidth() * path.round_time() / path.packet_size();
+        let credit = random * DETECTION_DELAY * window;
         let excess = (self.excess + lost - tolerated * (acked + lost)).max(-credit);
         // Do not reset the sum: in lasting congestion each further loss must count, as it does for CUBIC.
         self.excess = excess.min(limit);
@@ -114,7 +118,7 @@ impl LossModel {
     pub fn on_round(&mut self, was_random: bool) {
         let Count { lost, packets } = std::mem::take(&mut self.round);
         if was_random {
-            let (lost, kept) = (lost.max(0.0), 1.0 - (packets / MEMORY_PACKETS).min(1.0 / MEMORY_ROUNDS));
+            let (lost, kept) = (lost.max(0.0), MEMORY_PACKETS / (MEMORY_PACKETS + packets));
             self.random.lost = kept * self.random.lost + lost;
             self.random.packets = kept * self.random.packets + packets;
             self.scatter = kept * self.scatter + (lost - self.random_rate() * packets).powi(2);

@@ -133,7 +133,7 @@ impl Steady {
             self.loss.undo(self.loss.newly_lost());
             self.losses_count_from = ack.sent_at;
             // The route may have changed, and nothing of ours is queued on it.
-            self.path.forget_base();
+            self.path.forget_base(ack.now);
             self.ceiling = None;
             self.transition(Event::Restart);
         }

@@ -15,11 +15,9 @@ pub const MIN_ROUND: Seconds = 0.004;
 /// meet their targets only at equal rates, and N of them queue √N times as much as one.
 const REFERENCE_TARGET: Seconds = 0.002;
 const REFERENCE_RATE: BytesPerSecond = 12.5e6;
-/// The time that the pacer gives one batch.
-const MIN_TARGET: Seconds = 0.000_25;
 /// A queue under this part of the target counts as empty.
 const EMPTY: f64 = 0.25;
-/// So does the queue that one of the pacer's batches makes by itself.
+/// So does the queue that one of the pacer's batches makes by itself, which is also the least target.
 const BATCH_QUEUE: Seconds = 0.000_3;
 /// Delays closer than this, plus the jitter, count as equal.
 const TOLERANCE: Seconds = 0.001;
@@ -38,10 +36,8 @@ const JITTER_MEMORY: Seconds = 0.8;
 const MIN_JITTER_SAMPLES: f64 = 64.0;
 /// A reversal counts up to this many times the error in the spacing of arrivals.
 const UNEVEN_ARRIVAL: f64 = 1.5;
-/// Jitter alone can reach this many times its estimate, which reads low while packets are close.
+/// Jitter alone can reach this many times its peak estimate.
 const JITTER_EXTREME: f64 = 3.0;
-/// Jitter alone can also reach this many times its peak estimate.
-const PEAK_JITTER_EXTREME: f64 = 1.5;
 /// A link that stalls can make the jitter read in hundreds of milliseconds, long after it has recovered.
 const MAX_JITTER_ALLOWANCE: Seconds = 0.025;
 /// The bandwidth is averaged over about this long.
@@ -60,6 +56,8 @@ pub struct PathModel {
     bandwidth: BytesPerSecond,
     rounds: f64,
     base: Seconds,
+    /// The base starts afresh with the first packet that is sent after this.
+    forgets_until: Option<Time>,
     highest: Seconds,
     /// The last rounds' delivery rates, newest first.
     recent_rates: [BytesPerSecond; 3],
@@ -86,6 +84,7 @@ impl PathModel {
             bandwidth: initial_window / rtt.max(MIN_ROUND),
             rounds: 0.0,
             base: f64::INFINITY,
+            forgets_until: None,
             highest: f64::NEG_INFINITY,
             recent_rates: [0.0; 3],
             delays: [f64::NAN; 3],
@@ -102,7 +101,9 @@ impl PathModel {
         self.rtt = ack.smoothed_rtt.as_secs_f64();
         self.delays = [ack.one_way_delay(), self.delays[0], self.delays[1]];
         let [newest, previous, oldest] = self.delays;
-        self.base = self.base.min(self.confirmed_delay());
+        let earlier_base = if self.forgets_until.is_some() { f64::INFINITY } else { self.base };
+        self.forgets_until.take_if(|until| ack.sent_at >= *until);
+        self.base = earlier_base.min(self.confirmed_delay());
         self.highest = self.highest.max(newest.min(previous));
         self.base_rtt += RTT_GAIN * ((ack.rtt.as_secs_f64() - self.queue(newest)).max(0.0) - self.base_rtt);
         let back = ack.rtt.as_secs_f64() - newest;
@@ -146,9 +147,9 @@ impl PathModel {
         (self.base, self.peak_jitter) = (delay, self.jitter);
     }
 
-    /// The next packets set the base, as on a new connection.
-    pub fn forget_base(&mut self) {
-        (self.base, self.delays) = (f64::INFINITY, [f64::NAN; 3]);
+    /// Packets sent from now on set the base. Those before may be lone probes, which jitter delays less.
+    pub fn forget_base(&mut self, now: Time) {
+        (self.forgets_until, self.delays) = (Some(now), [f64::NAN; 3]);
     }
 
     pub fn packet_size(&self) -> f64 {
@@ -215,7 +216,7 @@ impl PathModel {
     /// The queue to keep on a smooth link: q*.
     pub fn target(&self) -> Seconds {
         let scaled = self.target_scale * REFERENCE_TARGET * (REFERENCE_RATE / self.bandwidth).sqrt();
-        scaled.max(self.packet_size / self.bandwidth).max(MIN_TARGET)
+        scaled.max(self.packet_size / self.bandwidth).max(BATCH_QUEUE)
     }
 
     /// The delay that is put down to jitter. Slight jitter gets none, so that flows which measure it
@@ -263,7 +264,6 @@ impl PathModel {
     pub fn is_full(&self) -> bool {
         let longest = self.highest - self.base;
         (self.delay() - self.base).min(self.spikes.threshold()) > FULL * longest
-            && longest
-                > MIN_BUFFER + (PEAK_JITTER_EXTREME * self.peak_jitter).max(JITTER_EXTREME * self.jitter)
+            && longest > MIN_BUFFER + JITTER_EXTREME * self.peak_jitter
     }
 }

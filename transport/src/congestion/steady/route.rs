@@ -11,9 +11,8 @@ use crate::congestion::Ack;
 const MAX_QUEUE_SLOPE: f64 = 2.0;
 /// The least step, as a multiple of the delay tolerance.
 const MIN_STEP: f64 = 3.0;
-/// A step must last this many round trips, and at least `STEP_TIME`.
+/// A step must last this many round trips.
 const STEP_ROUNDS: f64 = 3.0;
-const STEP_TIME: Seconds = 0.18;
 
 #[derive(Clone, Debug, Default)]
 pub struct RouteWatch {
@@ -45,7 +44,7 @@ impl RouteWatch {
         });
         let step = self.step.as_mut()?;
         step.floor = step.floor.min(path.confirmed_delay());
-        let has_lasted = ack.sent_at.seconds_since(step.at) > STEP_TIME.max(STEP_ROUNDS * path.round_time());
+        let has_lasted = ack.sent_at.seconds_since(step.at) > STEP_ROUNDS * path.round_time();
         let step = self.step.take_if(|_| has_lasted)?;
         (step.floor < path.base() + step.size + tolerance).then_some(step.floor)
     }

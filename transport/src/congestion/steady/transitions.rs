@@ -12,16 +12,14 @@ use super::state::{Confidence, Event, State};
 use super::units::Seconds;
 use crate::Time;
 
-/// On shorter paths a train is over before it can show a queue, and doubling is quick enough.
-const MIN_TRAIN_RTT: Seconds = 0.02;
 /// A probe may find the base this much higher without suspicion: clocks drift and satellites move.
 const MAX_DRIFT: Seconds = 0.005;
 /// If a probe lowers the queue by this part of the round trip, flows that probe hold much of the link.
 const LARGE_FALL: f64 = 0.25;
 /// With a fall of this part of the earlier round trip, they hold most of it and need not compete.
 const DOMINANT_FALL: f64 = 0.55;
-/// A queue of this part of the round trip cannot be left over from a joint probe.
-const STARVING_QUEUE: f64 = 0.6;
+/// On a link that varies, a long queue rises and falls by this many times the jitter by itself.
+const SWING: f64 = 20.0;
 /// After a probe, the law waits this long for the queue to fill again.
 const REFILL_ROUNDS: f64 = 0.75;
 
@@ -37,11 +35,15 @@ impl Steady {
             (State::Cruise, Event::ProbeDue(cause)) => self.begin_probe(cause, None),
             (State::Competitive(cubic), Event::ProbeDue(cause)) => self.begin_probe(cause, Some(cubic)),
             (State::ProbeRtt(_, cubic), Event::ProbeEnded(outcome)) => self.end_probe(&outcome, cubic),
-            (_, Event::Restart) => self.restart(State::Startup),
+            (_, Event::Restart) => {
+                // The path may now hold less. If not, one round of doubling restores the window.
+                self.window = (self.window / 2.0).max(self.window.min(self.initial_window()));
+                self.restart(State::Startup)
+            }
             (_, Event::Idle) => {
-                self.path.forget_base();
+                self.path.forget_base(self.now);
                 (self.window, self.ceiling) = (self.window.max(self.initial_window()), None);
-                self.restart(if self.path.rtt() > MIN_TRAIN_RTT { State::FastStart } else { State::Startup })
+                self.restart(State::FastStart)
             }
             (state, _) => state,
         };
@@ -66,7 +68,8 @@ impl Steady {
 
     fn end_probe(&mut self, outcome: &Outcome, cubic: Option<Competitive>) -> State {
         self.law_resumes_at = self.now + Duration::from_secs_f64(REFILL_ROUNDS * self.path.rtt());
-        self.schedule.set_floor(outcome.floor);
+        // A rival's queue swings widely, and only a dip below all the last ones is worth another probe.
+        self.schedule.set_floor(outcome.floor + if cubic.is_some() { outcome.fall.min(0.0) } else { 0.0 });
         let above_base = outcome.above_base - self.path.tolerance();
         let emptied = !outcome.refilled && above_base < 0.0;
         let fell_far = outcome.fall > LARGE_FALL * self.path.rtt() + self.path.tolerance();
@@ -80,7 +83,7 @@ impl Steady {
             } else if emptied {
                 self.path.set_base(drifted_base);
             }
-            if !emptied && outcome.fall < DOMINANT_FALL * outcome.rtt_before {
+            if !emptied && outcome.fall < DOMINANT_FALL * outcome.rtt_before + SWING * self.path.jitter() {
                 return State::Competitive(cubic);
             }
             // The suspicion stays, so that one failed probe is enough to return.
@@ -104,13 +107,11 @@ impl Steady {
             return State::Cruise;
         }
         self.confidence = Confidence::RivalSuspected;
-        let least_queue = outcome.above_base + outcome.fall.min(0.0);
-        // A flow that joins a probe late sees the others refill the queue, but from near the base.
-        let joined_late = outcome.cause == Cause::NewLow && least_queue < STARVING_QUEUE * self.path.rtt();
-        if !is_suspected || fell_far || joined_late {
+        // A flow that joins a probe late sees the others refill the queue.
+        if !is_suspected || fell_far || outcome.cause == Cause::NewLow {
             return State::Cruise;
         }
         self.ceiling = None;
-        State::Competitive(Competitive::new(self.now, &self.path))
+        State::Competitive(Competitive::new(self.now))
     }
 }
