@@ -18,8 +18,6 @@ const GAMMA: f64 = 0.5;
 const RESPONSE_TIME: Seconds = 0.2;
 /// The headroom settles where the queue is empty for this part of the time.
 const EMPTY_SHARE: f64 = 0.12;
-/// A queue within the jitter allowance seems empty. That adds this much for an allowance of one target.
-const HIDDEN_SHARE: f64 = 0.4;
 const HEADROOM_GAIN: f64 = 0.5;
 /// It raises the target to at most the base round trip, or this if that is more.
 const MAX_TARGET: Seconds = 0.04;
@@ -65,15 +63,17 @@ impl Law {
         if round.app_limited && round.queue < self.target(path) {
             return window;
         }
-        // A queue that is empty throughout, or kept so by a ceiling, says nothing of how the link varies.
+        let was_the_limit = round.max_in_flight > USED * round.window_when_sent;
+        // A queue that is empty throughout, or kept so by a ceiling or a slow sender, says nothing of
+        // how the link varies.
         let excess = match round.empty_share {
             _ if has_ceiling => -EMPTY_SHARE,
-            _ if round.was_all_empty() => 0.0,
-            share => share - EMPTY_SHARE - HIDDEN_SHARE * path.jitter_allowance() / self.target(path),
+            _ if round.was_all_empty() || !was_the_limit => 0.0,
+            // A queue within the jitter allowance only seems empty.
+            share => share - EMPTY_SHARE - path.jitter_allowance() / MAX_TARGET,
         };
         let most = path.base_rtt().max(MAX_TARGET) / path.target();
         self.headroom = (self.headroom * (HEADROOM_GAIN * excess).exp()).min(most).max(1.0);
-        let was_the_limit = round.max_in_flight > USED * round.window_when_sent;
         let room = if was_the_limit { round.empty_share } else { 0.0 };
         // Growth starts at what would refill the target in one round.
         self.growth = (self.growth * 2.0 * room).max(self.target(path) / path.round_time()).min(1.0);
@@ -90,5 +90,36 @@ impl Law {
     pub fn pacing_rate(&self, window: f64, path: &PathModel) -> BytesPerSecond {
         let gain = PACING_GAIN.min(1.0 + PACING_TARGETS * self.target(path) / path.round_time());
         (gain + (DOUBLING_PACING_GAIN - gain) * self.growth) * window / path.base_rtt()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Time;
+    use crate::congestion::Path;
+
+    #[test]
+    fn headroom_grows_on_an_idle_link_only_if_the_window_was_the_limit() {
+        let (window, path) = (1e6, PathModel::new(&Path::default(), 1e6, 1.0));
+        let headroom_after = |max_in_flight| {
+            let round = Round {
+                duration: path.round_time(),
+                rate: path.bandwidth(),
+                queue: 0.0,
+                least_queue: 0.0,
+                empty_share: 0.5,
+                could_not_overflow: false,
+                window_when_sent: window,
+                max_in_flight,
+                app_limited: false,
+                first_sent_at: Time::ZERO,
+            };
+            let mut law = Law::at_rest();
+            law.on_round(window, &round, false, &path);
+            law.headroom
+        };
+        assert!(headroom_after(window) > 1.0);
+        assert_eq!(headroom_after(window / 2.0), 1.0);
     }
 }
