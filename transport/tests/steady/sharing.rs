@@ -1,3 +1,5 @@
+use vx_transport::netem::Host;
+
 use crate::{Bench, secs};
 
 #[test]
@@ -7,6 +9,19 @@ fn latecomers_get_their_share_and_no_more() {
     let measured = bench.measure(20.0, 28.0);
     measured.assert_full_and_short(0.98, 8.0);
     measured.assert_fair(&flows, 0.99);
+}
+
+/// Stalls empty the queue now and then, so some flows probe less often than others.
+#[test]
+fn latecomers_on_stalling_hosts_do_not_take_each_other_for_rivals() {
+    let host = Host::default().stalls(secs(0.3), secs(0.001)..=secs(0.01));
+    for seed in 1..=4 {
+        let mut bench = Bench::seeded(seed, "rate=100M,rtt=40ms,buffer=200ms,jitter=1500us");
+        let flows = [0.0, 3.0, 6.0, 9.0].map(|start| {
+            bench.add("steady", |flow| flow.start(secs(start)).hosts(host.clone(), host.clone()))
+        });
+        bench.measure(22.0, 35.0).assert_fair(&flows, 0.85);
+    }
 }
 
 #[test]

@@ -36,7 +36,7 @@ pub struct Schedule {
     lowest: Seconds,
     lowest_at: Time,
     has_waited: bool,
-    /// The queue emptied just before the probe was due, so other flows have begun theirs.
+    /// The queue emptied when a probe was about due, so other flows have begun theirs.
     others_began: bool,
     last_empty: Time,
     self_drains: u32,
@@ -87,7 +87,9 @@ impl Schedule {
         let level = if path.is_empty(path.delay()) { self.lowest + margin } else { self.lowest - margin };
         if ack.sent_at >= self.since && path.delay() < level {
             let waited = ack.now.seconds_since(self.lowest_at);
-            self.others_began = path.is_empty(path.delay()) && waited > self.wait(path) - TIMER_SKEW;
+            // Other flows may wait only one period. A probe that is not joined takes this flow for a rival.
+            let is_time = (waited - period(path)).abs() < TIMER_SKEW || waited > self.wait(path) - TIMER_SKEW;
+            self.others_began = path.is_empty(path.delay()) && is_time;
             (self.lowest, self.lowest_at) = (self.lowest.min(path.confirmed_delay()), ack.sent_at);
         }
     }
