@@ -69,7 +69,7 @@ impl Transport {
         Ok(Self::Quinn(Box::new((client, server))))
     }
 
-    /// TLS 1.3 with the cipher and the library that vx uses.
+    /// TLS 1.3 with AES-128-GCM, its fastest cipher.
     pub fn tls() -> anyhow::Result<Self> {
         let cipher_suites = vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256];
         let provider = Arc::new(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() });
