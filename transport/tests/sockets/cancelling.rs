@@ -18,7 +18,8 @@ async fn impatiently<T>(cancelled: &mut u32, work: impl Future<Output = T>) -> O
 
 #[tokio::test]
 async fn cancelled_reads_writes_and_shutdowns_lose_nothing() {
-    let (mut client, mut server) = pair(config()).await;
+    // A window smaller than the data makes writes wait, however fast the path seems.
+    let (mut client, mut server) = pair(config().max_window(256 << 10)).await;
     let (sent, mut read, mut cancelled) = (random_bytes(1, 4 << 20), Vec::new(), [0; 4]);
     let [writes, shutdowns, copies, shares] = &mut cancelled;
     let writing = async {
