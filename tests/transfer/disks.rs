@@ -79,10 +79,13 @@ fn write_back_errors_under_overlayfs_confirm_no_file() {
     let _backing = Mount::new(&fixture, "-t tmpfs -o size=48M none", "backing");
     // Which sync meets the error is a matter of timing, so every one of several runs must hold.
     for _ in 0..4 {
+        // A loop device reports a write that fits only in part as done. None does here: the space ends
+        // with the first block group, and no write of data crosses the superblock that follows.
         fixture.shell(
-            "rm -f backing/image; truncate -s 120M backing/image
-            mkfs.ext4 -q -b 4096 -N 2048 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 backing/image
-            fallocate -l 40M backing/image",
+            "rm -f backing/*; truncate -s 120M backing/image
+            mkfs.ext4 -q -b 4096 -g 10240 -N 2048 -J size=4,location=4M \\
+                -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 backing/image
+            fallocate -l 40M backing/image; cat /dev/zero >backing/filler 2>/dev/null || true",
         );
         let disk = Mount::new(&fixture, "-o loop backing/image", "disk");
         fixture.shell("mkdir -p lower disk/upper disk/work");
@@ -101,9 +104,8 @@ fn write_back_errors_under_overlayfs_confirm_no_file() {
         let right =
             names.iter().filter(|name| content("disk/upper/src", name) == content("src", name)).count();
         let wrong = names.iter().filter(|name| !name.starts_with('.')).count() - right;
-        // A loop device reports a write that fits only in part as done, so no sync can tell of that one.
         assert!(
-            wrong <= 1 && right as u64 + 1 >= report["files"].as_u64().unwrap(),
+            wrong == 0 && right as u64 >= report["files"].as_u64().unwrap(),
             "{right} right, {wrong} wrong"
         );
     }
