@@ -96,7 +96,7 @@ impl Driver {
     async fn run(mut self) {
         loop {
             let is_busy = BUFFERS.with_borrow_mut(|(inbox, outbox)| {
-                // The cipher is faster if it writes the packets' bodies to whole cache lines.
+                // The cipher is faster on bodies that begin a cache line.
                 self.turn(inbox, &mut align(outbox, STREAM_HEADER)[..MAX_BATCH])
             });
             if self.is_released && self.router.connections.is_empty() {
