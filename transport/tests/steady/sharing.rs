@@ -59,24 +59,25 @@ fn thirty_two_flows_stay_fair_and_lossless() {
     }
 }
 
+#[track_caller]
+fn assert_crowd_is_fair(count: u32, stagger: f64, from: f64, to: f64) {
+    for seed in 1..=3 {
+        let mut bench = Bench::seeded(seed, "rate=100M,rtt=30ms,buffer=100ms");
+        let flows: Vec<_> = (0..count).map(|index| bench.steady(stagger * f64::from(index))).collect();
+        bench.measure(from, to).assert_fair(&flows, 0.9);
+    }
+}
+
 /// Some starve while the buffer first overflows, and must still join the others' probes.
 #[test]
 fn a_hundred_flows_that_start_at_once_share_fairly() {
-    for seed in 1..=3 {
-        let mut bench = Bench::seeded(seed, "rate=100M,rtt=30ms,buffer=100ms");
-        let flows: Vec<_> = (0..100).map(|index| bench.steady(0.001 * f64::from(index))).collect();
-        bench.measure(12.0, 20.0).assert_fair(&flows, 0.9);
-    }
+    assert_crowd_is_fair(100, 0.001, 12.0, 20.0);
 }
 
 /// Their first losses are a full buffer's, and must not be learned as random.
 #[test]
 fn three_hundred_flows_share_fairly() {
-    for seed in 1..=3 {
-        let mut bench = Bench::seeded(seed, "rate=100M,rtt=30ms,buffer=100ms");
-        let flows: Vec<_> = (0..300).map(|index| bench.steady(0.03 * f64::from(index))).collect();
-        bench.measure(20.0, 35.0).assert_fair(&flows, 0.9);
-    }
+    assert_crowd_is_fair(300, 0.03, 20.0, 35.0);
 }
 
 #[test]
