@@ -61,7 +61,9 @@ impl Lifecycle {
     pub fn close(&mut self, now: Time, until: Time, kind: CloseKind, reason: &str, cause: Error) {
         let until = until.min(now + MAX_LINGER);
         let reason = reason[..reason.floor_char_boundary(MAX_REASON)].to_owned();
-        *self = Self::Closing(Box::new(Closing { kind, reason, cause, due: now, attempts: 0, until }));
+        // Not `now`: the driver may have read the clock before another thread closed.
+        let due = Time::ZERO;
+        *self = Self::Closing(Box::new(Closing { kind, reason, cause, due, attempts: 0, until }));
     }
 
     /// Ends without telling the peer. An earlier cause of closing is kept.
@@ -119,5 +121,19 @@ impl Lifecycle {
             }
             Self::Open | Self::Released | Self::Over(_) => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{at_ms, ms};
+
+    #[test]
+    fn the_first_close_leaves_even_if_the_driver_read_the_clock_earlier() {
+        let mut lifecycle = Lifecycle::Open;
+        lifecycle.close(at_ms(2), Time::NEVER, CloseKind::Abort(0), "", Error::Closed);
+        assert!(matches!(lifecycle.frame(at_ms(1), ms(10)), Some(Frame::Close { .. })));
+        assert!(lifecycle.frame(at_ms(2), ms(10)).is_none());
     }
 }

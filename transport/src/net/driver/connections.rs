@@ -191,12 +191,14 @@ impl Connections {
         let mut buffer = Vec::new();
         for id in Vec::from_iter(self.by_id.keys().copied()) {
             buffer.resize(MAX_BATCH, 0);
-            let (now, mut transmit) = (clock::now(), None);
             self.update(id, |core| {
+                let now = clock::now();
                 core.abort(now, 0, "the program stopped");
-                transmit = core.transmit(now, &mut buffer, 1);
+                // Path validation may have a packet to send first.
+                while let Some(transmit) = core.transmit(now, &mut buffer, 1) {
+                    send(&transmit, &buffer);
+                }
             });
-            transmit.inspect(|transmit| send(transmit, &buffer));
             self.remove(id);
         }
     }
