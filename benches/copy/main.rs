@@ -56,6 +56,7 @@ fn main() -> anyhow::Result<()> {
     let mut copy = |program: &str, flags: &[&str], file: &Path| {
         let mut command = Command::new(program);
         command.args(flags).arg(file).arg(format!("direct:{}", target.display()));
+        let _resident = resident_free_memory(scratch.path(), file.metadata()?.len())?;
         fs::create_dir(&target)?;
         let seconds = time(&mut command, &target, &mut peaks)?;
         ensure!(file != source || digest(&target.join("file"))? == expected, "{command:?} copied wrongly");
@@ -65,8 +66,12 @@ fn main() -> anyhow::Result<()> {
     // In turns, so that all meet the same noise.
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
+        let floor = {
+            let _resident = resident_free_memory(scratch.path(), SIZE)?;
+            Floor::measure(&source, &target)?
+        };
         let round = Round {
-            floor: Floor::measure(&source, &target)?,
+            floor,
             vx: copy(VX_SEND, &vx_flags, &source)?,
             login: copy(VX_SEND, &vx_flags, &empty)?,
             scp: copy("scp", &["-q", "-F", &config], &source)?,
@@ -94,6 +99,23 @@ fn main() -> anyhow::Result<()> {
         "an end is not under {MAX_MEBIBYTES} MiB"
     );
     Ok(())
+}
+
+/// Provides `size` bytes of free memory that stay resident for as long as the returned file is open.
+///
+/// A VM may return free blocks of 2 MiB to its host, and writing to one is then nine times slower.
+/// That would fall on some contenders and not others. The holes in this file are too small to return.
+fn resident_free_memory(folder: &Path, size: u64) -> io::Result<File> {
+    const STRIDE: u64 = 512 << 10;
+    const HOLE: u64 = STRIDE / 8 * 7;
+    let (mut file, length) = (tempfile::tempfile_in(folder)?, size / 2 * 3);
+    io::copy(&mut io::repeat(0).take(length), &mut file)?;
+    #[cfg(target_os = "linux")]
+    for offset in (0..length).step_by(STRIDE as usize) {
+        use rustix::fs::{FallocateFlags as Flags, fallocate};
+        fallocate(&file, Flags::PUNCH_HOLE | Flags::KEEP_SIZE, offset, HOLE)?;
+    }
+    Ok(file)
 }
 
 /// Runs `command`, and raises `peaks` to the memory of any vx-send and vx-recv that copy to `target`.
