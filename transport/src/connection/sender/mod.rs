@@ -21,8 +21,8 @@ use crate::{Config, Stats, Time};
 
 /// A writer may get this far ahead of the network, which covers a late wake-up...
 const WRITE_AHEAD_TIME: Duration = Duration::from_millis(10);
-/// ...within these bounds.
-const WRITE_AHEAD: (u64, u64) = (256 << 10, 8 << 20);
+/// ...within these bounds. More would leave the CPU's cache before it is sent.
+const WRITE_AHEAD: (u64, u64) = (256 << 10, 2 << 20);
 /// With a cwnd below this, a delayed acknowledgment would stall the sender.
 const SMALL_WINDOW_PACKETS: u64 = 16;
 /// The longest interval between probes of a closed receive window, like TCP's persist timer.
