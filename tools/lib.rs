@@ -19,5 +19,7 @@ pub mod serve;
 mod spool;
 mod table;
 pub mod text;
+#[cfg(target_os = "linux")]
+mod time_slice;
 pub mod timestamp;
 pub mod transfer;
