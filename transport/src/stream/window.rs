@@ -115,7 +115,7 @@ impl ReceiveWindow {
     /// Whether enough room has opened to be worth a packet of its own.
     pub fn is_update_due(&self, stream: &Reassembly) -> bool {
         let size = self.usable();
-        !self.is_closed && self.reclaim.is_none() && stream.bytes_read() + size >= self.granted + size / 8
+        !self.is_closed && self.reclaim.is_none() && stream.bytes_read() + size >= self.granted + size / 4
     }
 
     /// The offset from which to ask for credit back, if any, in a packet numbered `packet` or higher.
