@@ -37,6 +37,8 @@ const MIN_FLAT_PACKETS: f64 = 40.0;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     Timer,
+    /// The queue emptied when a probe was about due, so other flows have begun theirs.
+    OthersBegan,
     /// The delay has fallen below the last probe's floor: other flows are draining.
     NewLow,
 }
@@ -79,7 +81,7 @@ impl Probe {
         let (rtt, queue) = (path.round_time(), path.target().max(path.delay() - path.base()));
         let drain = if is_deep { rtt } else { rtt.min(DRAIN_QUEUES * queue) }.min(MAX_STAGE);
         let hold = match cause {
-            Cause::Timer => (LENGTH - drain).max(MIN_HOLD_ROUNDS * rtt).min(MAX_STAGE),
+            Cause::Timer | Cause::OthersBegan => (LENGTH - drain).max(MIN_HOLD_ROUNDS * rtt).min(MAX_STAGE),
             Cause::NewLow => (LENGTH - drain - rtt).max(MIN_JOINED_HOLD),
         };
         let at = |part: f64| now + Duration::from_secs_f64(drain + part * hold);

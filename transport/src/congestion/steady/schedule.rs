@@ -36,7 +36,6 @@ pub struct Schedule {
     lowest: Seconds,
     lowest_at: Time,
     has_waited: bool,
-    /// The queue emptied when a probe was about due, so other flows have begun theirs.
     others_began: bool,
     last_empty: Time,
     self_drains: u32,
@@ -97,9 +96,11 @@ impl Schedule {
     pub fn due(&mut self, now: Time, is_losing: bool, path: &PathModel) -> Option<Cause> {
         let fall = *self.floor.get_or_insert(path.base()) - path.confirmed_delay();
         let is_overdue = is_losing && now.seconds_since(self.since) > MAX_PERIODS_WHEN_LOSING * period(path);
-        let is_due = self.others_began || now.seconds_since(self.lowest_at) > self.wait(path);
+        let is_due = now.seconds_since(self.lowest_at) > self.wait(path);
         if fall > path.tolerance() {
             Some(Cause::NewLow)
+        } else if self.others_began {
+            Some(Cause::OthersBegan)
         } else {
             (is_due || is_overdue).then_some(Cause::Timer)
         }

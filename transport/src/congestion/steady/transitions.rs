@@ -100,18 +100,45 @@ impl Steady {
         if emptied || has_drifted {
             self.path.set_base(drifted_base);
             self.confidence = match outcome.cause {
-                Cause::Timer if emptied && self.ceiling.is_none() => Confidence::BaseConfirmed,
                 Cause::NewLow if had_failed => Confidence::RivalSuspected,
+                Cause::NewLow => Confidence::BaseUnconfirmed,
+                _ if emptied && self.ceiling.is_none() => Confidence::BaseConfirmed,
                 _ => Confidence::BaseUnconfirmed,
             };
             return State::Cruise;
         }
         self.confidence = Confidence::RivalSuspected;
         // A flow that joins a probe late sees the others refill the queue.
-        if !is_suspected || fell_far || outcome.cause == Cause::NewLow {
+        if !is_suspected || fell_far || outcome.cause != Cause::Timer {
             return State::Cruise;
         }
         self.ceiling = None;
         State::Competitive(Competitive::new(self.now))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refill_is_no_sign_of_a_rival_in_a_probe_that_others_began() {
+        let competes_after = |cause| {
+            let mut steady = Steady { confidence: Confidence::RivalSuspected, ..Steady::default() };
+            let outcome = Outcome {
+                cause,
+                floor: 0.015,
+                fall: 0.001,
+                above_base: 0.0,
+                rtt_before: 0.04,
+                refilled: true,
+                stayed_flat: false,
+            };
+            matches!(steady.end_probe(&outcome, None), State::Competitive(_))
+        };
+        assert_eq!(
+            [Cause::Timer, Cause::OthersBegan, Cause::NewLow].map(competes_after),
+            [true, false, false]
+        );
     }
 }
