@@ -150,9 +150,22 @@ fn it_is_back_within_3_s_or_15_round_trips_of_an_outage() {
 fn a_handover_to_a_longer_route_with_jitter_is_no_rival() {
     let link =
         "rate=100M,rtt=30ms,buffer=150ms,jitter=5ms,loss=0.4%,5s:down=true,5s:rtt=65ms,5080ms:down=false";
-    for seed in 1..=8 {
+    // In about one run in forty, the first acknowledgment after the gap declares no loss.
+    for seed in 1..=40 {
         let mut bench = Bench::seeded(seed, link);
         bench.steady(0.0);
-        bench.measure(6.0, 12.0).assert_full_and_short(0.88, 30.0);
+        bench.measure(6.0, 9.0).assert_full_and_short(0.88, 30.0);
+    }
+}
+
+/// A route that is missed looks like a rival's queue, and CUBIC then crawls on the lossy path for good.
+#[test]
+fn a_longer_route_is_found_whenever_it_comes_and_whatever_comes_with_it() {
+    for at in (3000..5000).step_by(250) {
+        let pause = format!("{at}ms:down=true,{}ms:down=false", at + 15);
+        for with in [format!("{at}ms:rate=20M"), format!("{at}ms:rate=14M"), pause] {
+            let link = format!("rate=20M,rtt=60ms,buffer=150ms,loss=0.5%,{at}ms:rtt=100ms,{with}");
+            alone(&link, 11.0, 16.0).assert_full_and_short(0.9, 15.0);
+        }
     }
 }

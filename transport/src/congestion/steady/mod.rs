@@ -51,6 +51,8 @@ pub struct Steady {
     loss: LossModel,
     /// Packets sent before this left in a burst or into an outage, so their loss is not congestion.
     losses_count_from: Time,
+    /// Set for a round trip after a round trip with no acknowledgment.
+    silence_ended: Option<Time>,
     ceiling: Option<Ceiling>,
     route: RouteWatch,
     schedule: Schedule,
@@ -117,6 +119,7 @@ impl Steady {
             law: Law::doubling(),
             loss: LossModel::new(),
             losses_count_from: path.now,
+            silence_ended: None,
             ceiling: None,
             route: RouteWatch::default(),
             schedule: Schedule::new(path.now),
@@ -128,8 +131,13 @@ impl Steady {
 
     /// Loss undo: many losses after a round trip with no acknowledgment mean an outage, not a full buffer.
     fn detect_outage(&mut self, ack: &Ack) {
-        let silence = ack.now.seconds_since(std::mem::replace(&mut self.now, ack.now));
-        if silence > self.path.round_time() && self.loss.newly_lost() > RFC_INITIAL_PACKETS {
+        let round = self.path.round_time();
+        if ack.now.seconds_since(std::mem::replace(&mut self.now, ack.now)) > round {
+            self.silence_ended = Some(ack.now);
+        }
+        // The first acknowledgment may be too early to declare them lost.
+        self.silence_ended.take_if(|ended| ack.now.seconds_since(*ended) > round);
+        if self.silence_ended.take_if(|_| self.loss.newly_lost() > RFC_INITIAL_PACKETS).is_some() {
             self.loss.undo(self.loss.newly_lost());
             self.losses_count_from = ack.sent_at;
             // The route may have changed, and nothing of ours is queued on it.
@@ -251,6 +259,7 @@ impl Controller for Steady {
             self.path.set_base(base);
             self.schedule.set_floor(base);
             self.law.start_doubling();
+            self.transition(Event::LongerRoute);
         }
         self.schedule.on_ack(ack, self.confidence == Confidence::BaseConfirmed, &self.path);
         self.ceiling = self.ceiling.take().and_then(|ceiling| ceiling.on_ack(ack, &self.path));

@@ -34,6 +34,7 @@ pub enum Event {
     Congestion,
     ProbeDue(Cause),
     ProbeEnded(Outcome),
+    LongerRoute,
     /// What was learned of the path's capacity may no longer hold.
     Restart,
     /// The sender has been application-limited, and restarts like a new connection.

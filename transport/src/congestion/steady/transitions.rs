@@ -35,6 +35,8 @@ impl Steady {
             (State::Cruise, Event::ProbeDue(cause)) => self.begin_probe(cause, None),
             (State::Competitive(cubic), Event::ProbeDue(cause)) => self.begin_probe(cause, Some(cubic)),
             (State::ProbeRtt(_, cubic), Event::ProbeEnded(outcome)) => self.end_probe(&outcome, cubic),
+            // The probe's floor may be the old route's.
+            (State::ProbeRtt(..), Event::LongerRoute) => self.restart(State::Cruise),
             (_, Event::Restart) => {
                 // The path may now hold less. If not, one round of doubling restores the window.
                 self.window = (self.window / 2.0).max(self.window.min(self.initial_window()));
@@ -71,6 +73,13 @@ impl Steady {
         // A rival's queue swings widely, and only a dip below all the last ones is worth another probe.
         self.schedule.set_floor(outcome.floor + if cubic.is_some() { outcome.fall.min(0.0) } else { 0.0 });
         let above_base = outcome.above_base - self.path.tolerance();
+        let has_risen = outcome.above_base > MAX_DRIFT.max(2.0 * self.path.tolerance());
+        if has_risen && outcome.stayed_flat && self.route.is_one_step_up(outcome.floor, &self.path) {
+            self.path.set_base(outcome.floor);
+            // Above the old base, random loss looked like a queue's overflow.
+            self.ceiling = None;
+            return self.restart(State::Cruise);
+        }
         let emptied = !outcome.refilled && above_base < 0.0;
         let fell_far = outcome.fall > LARGE_FALL * self.path.rtt() + self.path.tolerance();
         // A starved flow has a wide tolerance, and must not take that much queue into its base.
