@@ -38,13 +38,12 @@ pub fn cancelled_on_interrupt() -> CancellationToken {
 
 /// Runs `work` on a new runtime, and leaves behind any blocking call, such as a stuck name look-up.
 pub fn block_on<T>(threads: Threads, work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    // A sandbox may refuse, and the usual slice works too.
-    #[cfg(target_os = "linux")]
-    let _ = crate::time_slice::shorten();
     let mut builder = match threads {
         Threads::One => Builder::new_current_thread(),
         Threads::OnePerCore => Builder::new_multi_thread(),
     };
+    #[cfg(target_os = "linux")]
+    builder.on_thread_park(crate::time_slice::shorten_if_host_is_busy);
     let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
