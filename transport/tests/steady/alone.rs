@@ -154,7 +154,7 @@ fn a_handover_to_a_longer_route_with_jitter_is_no_rival() {
     for seed in 1..=40 {
         let mut bench = Bench::seeded(seed, link);
         bench.steady(0.0);
-        bench.measure(6.0, 9.0).assert_full_and_short(0.88, 30.0);
+        bench.measure(6.0, 12.0).assert_full_and_short(0.88, 30.0);
     }
 }
 
